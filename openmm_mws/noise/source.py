@@ -1,0 +1,73 @@
+"""The one form to which every noise is reduced."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A force ``f = output · z``, where ``Σ_j polynomial[j] dʲz/dtʲ = ẇ`` and ẇ is unit white noise.
+
+    Order 0 is white noise, order 1 the paper's first case, and higher orders its Brunovsky form.
+    """
+
+    polynomial: Array  #: (order + 1, size, size)
+    output: Array  #: (size,)
+    weighted: bool = True  #: Whether a share of a perturbation is put on this source.
+
+    @property
+    def order(self) -> int:
+        return len(self.polynomial) - 1
+
+    @property
+    def size(self) -> int:
+        return len(self.output)
+
+    @property
+    def gain(self) -> Array:
+        """What each component of ẇ gives to f at zero frequency. Its square is the source's power."""
+        return np.linalg.solve(self.polynomial[0].T, self.output)
+
+    @property
+    def rates(self) -> Array:
+        """The moduli of the poles. White noise has one, at infinity."""
+        return np.abs(np.linalg.eigvals(self.first_order()[0])) if self.order else np.array([np.inf])
+
+    def first_order(self) -> tuple[Array, Array, Array]:
+        """Return (A, B, C) of ``dy = -A y dt + B dw``, ``f = C y``, with y = (z, ż, ...)."""
+        states = self.order * self.size
+        top = np.linalg.inv(self.polynomial[-1])
+        a, b, c = -np.eye(states, k=self.size), np.zeros((states, self.size)), np.zeros(states)
+        a[-self.size :] = top @ np.hstack(list(self.polynomial[:-1]))
+        b[-self.size :] = top
+        c[: self.size] = self.output
+        return a, b, c
+
+    def spectrum(self, omega: Array) -> Array:
+        powers = (1j * omega[..., None]) ** np.arange(self.order + 1)
+        transposed = np.einsum("...j,jab->...ba", powers, self.polynomial)
+        return np.sum(np.abs(np.linalg.solve(transposed, self.output)) ** 2, axis=-1)
+
+    def correlation(self, t: Array) -> Array:
+        if self.order == 0:
+            return np.where(t == 0, np.inf, 0.0)
+        a, b, c = self.first_order()
+        # Derivatives of z differ by powers of the rate, which can be many decades.
+        a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
+        b, c = b / scale[:, None], c * scale
+        covariance = linalg.solve_continuous_lyapunov(a, b @ b.T)
+        return linalg.expm(-a * np.abs(t)[..., None, None]) @ (covariance @ c) @ c
+
+
+def shares(sources: tuple[Source, ...]) -> list[Array]:
+    """Split a unit force among the sources: return each one's shift E of z, with ``Σ output · E = 1``.
+
+    The weight p00 has variance ``t Σ |polynomial[0] E|²``, which is least when each term is parallel to the gain.
+    """
+    gains = [source.gain * source.weighted for source in sources]
+    power = sum(gain @ gain for gain in gains)
+    return [np.linalg.solve(source.polynomial[0], gain / power) for source, gain in zip(sources, gains, strict=True)]
