@@ -1,0 +1,104 @@
+"""Tests of whether a result means what it seems to."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._types import Array
+from .estimate import Average, variance_of_sum
+
+#: What the drift test follows, in the order in which the reporters keep it.
+MONITORS = ("potential energy", "mean square step between reports")
+DRIFT_SIGMAS = 4.5
+PLATEAU_SIGMAS = 3
+PLATEAU_TOLERANCE = 0.02
+MIN_LAGS_PER_RUN = 15
+MIN_INDEPENDENT_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class Check:
+    """The outcome of a test: whether it `passed`, the `statistic` that decided, and a `message` that explains it."""
+
+    passed: bool
+    statistic: float
+    message: str
+
+
+def _shift(series: Array) -> float:
+    """Return by how many standard errors the first quarter of a series differs from its second half.
+
+    The error comes from the second half alone, less its trend, because a drift would inflate its own error bar.
+    """
+    early, late = series[: len(series) // 4], series[len(series) // 2 :]
+    time = np.arange(len(late))
+    residual = late - np.polynomial.Polynomial.fit(time, late, 1)(time)
+    error = np.sqrt(variance_of_sum(residual) / len(late) * (1 / len(early) + 1 / len(late)))
+    # A drift within the rounding of single-precision energies is none.
+    return float(abs(early.mean() - late.mean()) / max(error, 1e-7 * np.abs(series).max(), 1e-300))
+
+
+def drift(runs: Sequence[tuple[Array, Array]]) -> Check:
+    """Test each run's monitors, given as (sums, counts) by block, for a shift at its start or its end."""
+    found = []
+    for sums, counts in runs:
+        for i, name in enumerate(MONITORS):
+            full = counts[:, i] > 0.5 * counts[:, i].max(initial=0)
+            series = sums[full, i] / counts[full, i]
+            if len(series) >= 16:
+                found += [(_shift(series), name, "start"), (_shift(series[::-1]), name, "end")]
+    if not found:
+        return Check(True, np.nan, "There are too few reports to test for drift.")
+    sigmas, name, where = max(found)
+    # More runs give more chances of a false alarm; the tails are those of a t distribution of some 12 degrees.
+    if sigmas <= -special.stdtrit(12, special.stdtr(12, -DRIFT_SIGMAS) / len(runs)):
+        return Check(True, sigmas, f"No drift: the largest shift is {sigmas:.1f} standard errors.")
+    return Check(
+        False,
+        sigmas,
+        f"The system drifts: the {name} at the {where} of the run is off by {sigmas:.1f} standard errors. "
+        "The response formula holds only in a steady state; equilibrate for longer, and look for ageing or freezing.",
+    )
+
+
+def length(lags_per_run: float, headline: Sequence[Average]) -> Check:
+    """Test whether the runs, which together last `lags_per_run` times maxLag, are long enough for their error bars."""
+    if lags_per_run < MIN_LAGS_PER_RUN:
+        return Check(
+            False,
+            lags_per_run,
+            f"The run is too short for reliable errors: it lasts {lags_per_run:.1f} times maxLag, "
+            f"and should last at least {MIN_LAGS_PER_RUN} times.",
+        )
+    blocks = float(np.min([average.independent_blocks() for average in headline]))
+    if not blocks >= MIN_INDEPENDENT_BLOCKS:
+        return Check(
+            False,
+            lags_per_run,
+            f"The run is too short for reliable errors: it is worth only {blocks:.1f} independent samples, "
+            f"and needs {MIN_INDEPENDENT_BLOCKS}.",
+        )
+    return Check(True, lags_per_run, f"Long enough for its errors: {lags_per_run:.0f} times maxLag.")
+
+
+def plateau(halves: Mapping[str, tuple[Average, Average]], lags: int) -> Check:
+    """Test whether quantities differ between the two halves of the window from which their long-time value is read."""
+    if lags < 4:
+        return Check(False, np.nan, f"maxLag gives only {lags} lag(s), too few to show a plateau.")
+    worst = 0.0
+    for name, (early, late) in halves.items():
+        change = Average(late.value - early.value, late.influence - early.influence).estimate()
+        size = np.abs(change.value)
+        sigmas = np.divide(size, change.error, out=np.zeros_like(size), where=change.error > 0)
+        sigmas = np.where(size > PLATEAU_TOLERANCE * np.abs(late.value).max(), sigmas, 0)
+        worst = max(worst, float(sigmas.max()))
+        if sigmas.max() > -special.ndtri(special.ndtr(-PLATEAU_SIGMAS) / sigmas.size):
+            return Check(
+                False,
+                worst,
+                f"maxLag does not reach the plateau: {name} still changes over the second half of the lags, by "
+                f"{sigmas.max():.1f} standard errors. Use a longer maxLag.",
+            )
+    return Check(True, worst, "The second half of the lags is on a plateau, as far as the errors can tell.")

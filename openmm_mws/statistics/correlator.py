@@ -1,0 +1,90 @@
+"""Pair each frame with earlier slices of the weight, in memory that grows as the logarithm of the longest lag."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._types import Array
+
+#: Lags up to this many frames are all kept. Each doubling beyond gets half as many again, from half as many origins.
+LAGS_PER_LEVEL = 32
+
+
+@dataclass(frozen=True)
+class Level:
+    """Lags that share their origins, which are every `stride` frames. Each exceeds the lag before it by `width`."""
+
+    first_row: int
+    lags: NDArray[np.int64]
+    stride: int
+    width: int
+
+    @property
+    def slots(self) -> int:
+        return -(-int(self.lags[-1]) // self.stride)
+
+
+def levels_up_to(longest: int) -> list[Level]:
+    """Lay out the lags from 1 to exactly `longest` frames."""
+    levels: list[Level] = []
+    reached, stride, row = 0, 1, 0
+    while reached < longest:
+        width = min(stride, longest - reached)
+        lags = np.arange(reached + width, min(LAGS_PER_LEVEL * stride, longest) + 1, stride)
+        levels.append(Level(row, lags, stride, width))
+        reached, row = int(lags[-1]), row + len(lags)
+        if reached == LAGS_PER_LEVEL * stride:
+            stride *= 2
+    return levels
+
+
+def lags_up_to(longest: int) -> NDArray[np.int64]:
+    return np.concatenate([level.lags for level in levels_up_to(longest)])
+
+
+class Pairs(NamedTuple):
+    """The origins that the present frame completes, one for each of some lags."""
+
+    rows: NDArray[np.int64]  #: Indices of the lags.
+    frames: NDArray[np.int64]  #: When each origin was.
+    origin: Array  #: What was stored then.
+    pulse: Array  #: The growth of the weight from then until `width` frames later.
+
+
+class Correlator:
+    """The ring buffers behind the sums over time origins.
+
+    A lag is paired only with the first slice of the weight after its origin. That measures the response to a pulse of
+    force, which is the response at this lag minus that at the lag before; adding up the pulses gives the response.
+    Noise is thus never paired with motion that came before its slice, which would add variance and nothing else.
+    """
+
+    def __init__(self, longest: int, origin_shape: tuple[int, ...], weight_shape: tuple[int, ...]) -> None:
+        self.levels = levels_up_to(longest)
+        self.buffers: dict[str, Array] = {}
+        for i, level in enumerate(self.levels):
+            self.buffers[f"origin{i}"] = np.zeros((level.slots, *origin_shape))
+            self.buffers[f"pulse{i}"] = np.zeros((level.slots, *weight_shape))
+
+    def add(self, frame: int, origin: Array, weight: Array) -> Iterator[Pairs]:
+        """Take frame number `frame`, counted from 0, and yield the pairs that end on it."""
+        for i, level in enumerate(self.levels):
+            origins, pulses = self.buffers[f"origin{i}"], self.buffers[f"pulse{i}"]
+            if frame >= level.width and (frame - level.width) % level.stride == 0:
+                slot = (frame - level.width) // level.stride % level.slots
+                np.subtract(weight, pulses[slot], out=pulses[slot])
+            if frame >= level.lags[0] and (frame - level.lags[0]) % level.stride == 0:
+                frames = frame - level.lags[level.lags <= frame]
+                rows = level.first_row + np.arange(len(frames))
+                slots = frames // level.stride % level.slots
+                # Large frames go a few at a time, so that the temporaries stay in the cache.
+                batch = max(1, 2**15 // (origin.size + weight.size))
+                for start in range(0, len(rows), batch):
+                    part = slice(start, start + batch)
+                    yield Pairs(rows[part], frames[part], origins[slots[part]], pulses[slots[part]])
+            if frame % level.stride == 0:
+                slot = frame // level.stride % level.slots
+                origins[slot], pulses[slot] = origin, weight
