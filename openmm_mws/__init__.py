@@ -1,0 +1,57 @@
+"""Colored-noise dynamics in OpenMM, and linear response from one unperturbed run by Malliavin weight sampling."""
+
+from ._arguments import reducedTemperature
+from ._version import __version__
+from .errors import BlowUpError, ConditionsChangedError, ReliabilityWarning
+from .integrators import InertialMalliavinIntegrator, MalliavinIntegrator
+from .noise import LinearNoise, LorentzianNoise, MixedNoise, Noise, OUNoise, PSD1Noise, PSD2Noise, WhiteNoise
+from .observables import MDTrajObservable
+from .perturbations import FieldPerturbation, ForcePerturbation, ParameterPerturbation, Perturbation
+from .reporters import MobilityReporter, ResponseReporter
+from .results import MobilityResult, ResponseResult, load, merge
+from .serialization import restore
+from .statistics.checks import Check
+from .statistics.estimate import Estimate
+from .studies.study import Study
+from .studies.sweep import Point, sweep
+from .systems.fluid import YukawaFluid
+from .systems.harmonic import HarmonicWell
+from .systems.yukawa import YukawaForce
+
+__all__ = [
+    "BlowUpError",
+    "Check",
+    "ConditionsChangedError",
+    "Estimate",
+    "FieldPerturbation",
+    "ForcePerturbation",
+    "HarmonicWell",
+    "InertialMalliavinIntegrator",
+    "LinearNoise",
+    "LorentzianNoise",
+    "MDTrajObservable",
+    "MalliavinIntegrator",
+    "MixedNoise",
+    "MobilityReporter",
+    "MobilityResult",
+    "Noise",
+    "OUNoise",
+    "PSD1Noise",
+    "PSD2Noise",
+    "ParameterPerturbation",
+    "Perturbation",
+    "Point",
+    "ReliabilityWarning",
+    "ResponseReporter",
+    "ResponseResult",
+    "Study",
+    "WhiteNoise",
+    "YukawaFluid",
+    "YukawaForce",
+    "__version__",
+    "load",
+    "merge",
+    "reducedTemperature",
+    "restore",
+    "sweep",
+]

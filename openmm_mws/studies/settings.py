@@ -1,0 +1,123 @@
+"""What one mobility run is, and the defaults that suit the paper's fluid."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+from openmm import unit
+
+from .._arguments import BOLTZMANN, positive, unknown, whole
+from ..noise import Noise, OUNoise, PSD1Noise, PSD2Noise, WhiteNoise
+from ..statistics.checks import MIN_LAGS_PER_RUN
+
+NOISES: dict[str, Callable[..., Noise]] = {
+    "white": lambda persistenceTime: WhiteNoise(),
+    "ou": OUNoise,
+    "psd1": PSD1Noise,
+    "psd2": PSD2Noise,
+}
+PLATFORMS = ("auto", "compiled", "CUDA", "HIP", "OpenCL", "CPU", "Reference")
+
+
+def choice(value: Any, what: str, valid: Any) -> str:
+    """Return the entry of `valid` that `value` spells, in any case."""
+    for name in valid:
+        if isinstance(value, str) and value.strip().lower() == name.lower():
+            return name
+    raise unknown(what, value, valid)
+
+
+def fluid_step_size(tau: float, density: float) -> float:
+    """Return a stable step for the Yukawa fluid, with a bias near or under 1%; docs/choosing.md has the evidence."""
+    step = 5e-4 if tau >= 0.1 else 2.5e-4 if tau >= 0.03 else 2e-4
+    # Beyond the paper's density the particles are pressed together, and the stiffness grows as exp(κ × the squeeze).
+    return step / 2 ** max(0, math.ceil(40 * (0.51 ** (-1 / 3) - density ** (-1 / 3)) - 1e-9))
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """One run. What is left as None gets a default that suits the Yukawa fluid."""
+
+    noise: str
+    persistenceTime: Any = None
+    particles: int = 1372
+    density: Any = 0.51
+    time: Any = None
+    targetError: Any = None
+    stepSize: Any = None
+    maxLag: Any = None
+    equilibration: Any = None
+    seed: int = 1
+    platform: str = "auto"
+    temperature: Any = 1 / BOLTZMANN
+    frictionCoeff: Any = 1.0
+    dimensions: int = 3
+    inertial: bool = False
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        put("noise", choice(self.noise, "noise", NOISES))
+        put("platform", choice(self.platform, "platform", PLATFORMS))
+        put("particles", whole(self.particles, "particles"))
+        put("seed", whole(self.seed, "seed"))
+        if self.seed >= 2**31:
+            raise ValueError(f"seed must be below 2**31, not {self.seed}")
+        if self.dimensions not in (2, 3) or not isinstance(self.inertial, bool):
+            raise ValueError(
+                f"dimensions must be 2 or 3 and inertial a bool, not {self.dimensions!r} and {self.inertial!r}"
+            )
+        if self.noise == "white":
+            put("persistenceTime", 0.0)
+        elif self.persistenceTime is None:
+            raise ValueError(f"The noise {self.noise!r} needs a persistence time")
+        else:
+            put("persistenceTime", positive(self.persistenceTime, unit.picosecond, "persistenceTime"))
+        units = dict.fromkeys(("time", "stepSize", "maxLag", "equilibration"), unit.picosecond) | {
+            "density": unit.dimensionless,
+            "targetError": unit.dimensionless,
+            "temperature": unit.kelvin,
+            "frictionCoeff": unit.picosecond**-1,
+        }
+        for name, expected in units.items():
+            if getattr(self, name) is not None:
+                put(name, positive(getattr(self, name), expected, name, or_zero=name == "equilibration"))
+
+        # The slopes settle once the cages have relaxed, which takes about 1, and the noise has forgotten itself.
+        memory = 1 / self.make_noise()._sources[0].rates.min()
+        plateau = round(1 + min(7 * memory, 10 * self.persistenceTime), 1)
+        if self.stepSize is None:
+            put("stepSize", fluid_step_size(self.persistenceTime, self.density))
+        if self.maxLag is None:
+            put("maxLag", plateau if self.time is None else min(plateau, self.time / 4))
+        if self.equilibration is None:
+            put("equilibration", 2 * plateau)
+        if self.time is None:
+            put("time", (20 if self.targetError is None else 1000) * self.maxLag)
+        if self.maxLag < 2 * self.stepSize:
+            raise ValueError(f"maxLag ({self.maxLag:g}) must be at least two steps of {self.stepSize:g}")
+        if self.time < self.maxLag:
+            raise ValueError(f"time ({self.time:g}) must be at least maxLag ({self.maxLag:g})")
+
+    def make_noise(self) -> Noise:
+        return NOISES[self.noise](persistenceTime=self.persistenceTime)
+
+    def physics(self) -> dict[str, Any]:
+        """Return what defines the trajectory and its sampling, as against where it runs and when it stops."""
+        return {k: v for k, v in dataclasses.asdict(self).items() if k not in ("time", "targetError", "platform")}
+
+    @property
+    def interval(self) -> int:
+        """The steps between reports: enough that reporting costs little, but leaving some 16 lags."""
+        return max((n for n in (5, 10, 20, 50, 100, 200) if 16 * n * self.stepSize <= self.maxLag), default=2)
+
+    def steps(self, time: float) -> int:
+        """Return `time` in steps, rounded up to whole reports."""
+        return math.ceil(time / (self.stepSize * self.interval) - 1e-6) * self.interval
+
+    @property
+    def shortest(self) -> float:
+        """The time before which an error bar is not believed, and so cannot end a run."""
+        return MIN_LAGS_PER_RUN * self.maxLag
