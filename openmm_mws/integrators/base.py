@@ -170,7 +170,8 @@ class WeightedIntegrator(openmm.CustomIntegrator):
     def _set(self, variable: str, values: Array, name: str) -> None:
         if values.ndim > 1 or values.size == 0:
             raise ValueError(f"{name} must be one value or one for each particle, not an array of shape {values.shape}")
-        count = len(self._per_dof(f"{variable}_factor"))  # 1 until a Context or an earlier array gives the number.
+        # The number of particles is taken as 1 until a Context or an earlier array gives it.
+        count = max(len(self._per_dof(f"mws_{setting}_factor")) for setting in ("temperature", "friction"))
         if values.ndim and count not in (1, len(values)):
             raise ValueError(f"{name} has {len(values)} values, but there are {count} particles")
         if values.ndim:
@@ -182,7 +183,7 @@ class WeightedIntegrator(openmm.CustomIntegrator):
         self.setGlobalVariableByName(variable, float(values.max()) if uniform else 1)
 
     def getWeights(self, context: openmm.Context, perturbation: str) -> dict[tuple[int, int], Array]:
-        """Return each particle's weight p_jk, by (j, k), for a named perturbation or a unit force along "x", "y" or "z".
+        """Return each particle's weight p_jk, by (j, k), for a named perturbation or a force along "x", "y" or "z".
 
         Only the change of a weight between two times means anything, and the first must be after the first step.
         """

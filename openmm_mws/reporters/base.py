@@ -183,9 +183,7 @@ class WeightReporter(abc.ABC, Generic[ResultType]):
         assert self._watch is not None
         monitors = {1: float(np.mean(moved**2))} if self._sums.frames else {}
         if self._sums.frames % -(-STEPS_PER_ENERGY // self._interval) == 0:
-            context = self._watch.context
-            state = context.getState(energy=True, groups=context.getIntegrator().getIntegrationForceGroups())
-            monitors[0] = float(bare(state.getPotentialEnergy()))
+            monitors[0] = self._watch.checked_energy()
         return monitors
 
     def _write_file(self) -> None:

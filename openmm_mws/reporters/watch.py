@@ -18,6 +18,8 @@ from .setup import refuse_forces
 
 #: A particle that outruns free diffusion by this factor between two reports has been thrown by an instability.
 BLOW_UP_FACTOR = 50
+#: The largest force, in kJ/mol/nm, that a GPU platform can hold.
+FIXED_POINT_LIMIT = 2.0**31
 
 _FACTORS = {"mws_temperature_factor": "temperature", "mws_friction_factor": "friction"}
 
@@ -64,6 +66,9 @@ class Watch:
         xi = reader.masses[moving] * reader.friction[moving]
         diffusion = BOLTZMANN * (reader.temperature[moving] / xi).max(initial=0)
         self._reach = BLOW_UP_FACTOR * np.sqrt(2 * diffusion * interval * reader.dt)
+
+        fixed_point = self.context.getPlatform().getName() not in ("Reference", "CPU")
+        self._plausible_energy = 1e6 + 100 * len(moving) if fixed_point else np.inf
 
         self._seed = self._integrator.getRandomNumberSeed()
         self._seed_uses = seed_uses[self._seed]
@@ -158,6 +163,27 @@ class Watch:
                 f"over {BLOW_UP_FACTOR} times as far as free diffusion goes (if a strong drive explains that, report "
                 "more often)",
             )
+
+    def checked_energy(self) -> float:
+        """Return the potential energy, having made sure that the forces behind it have not overflowed.
+
+        An overflow can also make a force vanish, and then nothing jumps. Energies are floating-point everywhere, so
+        when one is huge, the forces are computed again on the processor.
+        """
+        groups = self._integrator.getIntegrationForceGroups()
+        energy = float(bare(self.context.getState(energy=True, groups=groups).getPotentialEnergy()))
+        step = self.context.getStepCount()
+        if not np.isfinite(energy):
+            raise blown_up(self._reader.dt, f"the potential energy at step {step} is {energy}")
+        if abs(energy) > self._plausible_energy:
+            platform = openmm.Platform.getPlatformByName("Reference")
+            twin = openmm.Context(self.context.getSystem(), openmm.VerletIntegrator(1), platform)
+            twin.setState(self.context.getState(positions=True, parameters=True))
+            largest = np.abs(bare(twin.getState(forces=True, groups=groups).getForces(asNumpy=True))).max()
+            if not largest < FIXED_POINT_LIMIT:
+                raise blown_up(self._reader.dt, f"a force of {largest:.3g} at step {step} overflows this platform")
+            self._plausible_energy = 2 * abs(energy)
+        return energy
 
 
 def blown_up(dt: float, evidence: str) -> BlowUpError:

@@ -1,0 +1,32 @@
+import os
+
+import openmm
+import pytest
+from hypothesis import settings
+
+# The tests already run one to a core.
+for variable in ("OPENMM_CPU_THREADS", "OPENBLAS_NUM_THREADS", "POCL_MAX_PTHREAD_COUNT"):
+    os.environ.setdefault(variable, "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+def _has_opencl():
+    try:
+        return bool(openmm.Platform.getPlatformByName("OpenCL").getDevices({"Precision": "mixed"}))
+    except openmm.OpenMMException:
+        return False
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "opencl: needs an OpenCL device, such as PoCL")
+    config.addinivalue_line("markers", "slow: left out unless pytest is given -m slow")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("opencl") and not _has_opencl():
+        if os.environ.get("MWS_REQUIRE_OPENCL"):
+            pytest.fail("MWS_REQUIRE_OPENCL is set, but there is no OpenCL device")
+        pytest.skip("no OpenCL device; on Debian, install pocl-opencl-icd")

@@ -1,0 +1,17 @@
+"""Builders for sweeps, in a module that other processes can import."""
+
+import os
+import types
+
+import numpy as np
+import support as s
+
+
+def free(density, seed):
+    """Free particles whose mass is the density. The densities 3 and 4 fail, the second by taking its process down."""
+    if density == 3:
+        raise RuntimeError("=no such model")
+    if density == 4:
+        os._exit(9)
+    system = s.particles(20, density)
+    return types.SimpleNamespace(system=system, topology=s.bead_topology(20), positions=np.zeros((20, 3)))

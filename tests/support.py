@@ -1,0 +1,141 @@
+"""Small systems, and comparisons in standard errors.
+
+Every simulation is seeded from the name of its test, so nobody chose a seed. A comparison allows SIGMAS standard
+errors, plus a step-size bias where one is stated, and also demands errors small enough for it to mean something.
+"""
+
+import itertools
+import os
+import zlib
+
+import numpy as np
+import openmm
+import pytest
+from openmm import app
+
+import openmm_mws as mws
+from openmm_mws.systems.fluid import bead_topology
+
+KT, MASS, GAMMA, K, TAU = 1.7, 2.0, 0.75, 3.0, 0.3
+XI = MASS * GAMMA
+TEMPERATURE = mws.reducedTemperature(KT)
+SIGMAS = 4.5
+
+OPENCL = pytest.param("OpenCL", marks=pytest.mark.opencl)
+ALL_PLATFORMS = ["Reference", "CPU", OPENCL]
+TWO_PLATFORMS = ["CPU", OPENCL]
+
+
+def on_both_platforms(values):
+    """Pair each value with CPU and with OpenCL. Every other pair is marked slow, which halves the everyday run."""
+    return [
+        pytest.param(value, platform, marks=[pytest.mark.slow] * ((i + j) % 2) + [pytest.mark.opencl] * j)
+        for i, value in enumerate(values)
+        for j, platform in enumerate(("CPU", "OpenCL"))
+    ]
+
+
+def basic_noises(tau=TAU):
+    return {
+        "white": mws.WhiteNoise(),
+        "ou": mws.OUNoise(persistenceTime=tau),
+        "psd1": mws.PSD1Noise(persistenceTime=tau),
+        "psd2": mws.PSD2Noise(persistenceTime=tau),
+    }
+
+
+BASIC = basic_noises()
+GENERAL = {
+    "order3": mws.PSD2Noise(persistenceTime=TAU, order=3),
+    "lorentzian": mws.LorentzianNoise([(1, 3, 2), (0.7, 6, 9)]),
+    "blocks": mws.LinearNoise(
+        [[0, 0, -1, 0], [0, 0, 0, -1], [20, 3, 7, 1], [-2, 30, 0, 9]],
+        [[0, 0], [0, 0], [1, 0], [0.5, 2]],
+        [1, 0.7, 0, 0],
+    ),
+    "mixed": mws.MixedNoise([(1, BASIC["white"]), (2, BASIC["ou"])]),
+}
+NOISES = BASIC | GENERAL
+
+_counters = {}
+
+
+def seed():
+    """Return the next seed of the running test."""
+    name = os.environ["PYTEST_CURRENT_TEST"].split("/")[-1]
+    return zlib.crc32(f"{name} {next(_counters.setdefault(name, itertools.count()))}".encode()) % (2**31 - 1) + 1
+
+
+def particles(count, mass=MASS):
+    system = openmm.System()
+    for value in np.broadcast_to(mass, count):
+        system.addParticle(value)
+    return system
+
+
+def external(count, energy, **parameters):
+    force = openmm.CustomExternalForce(energy)
+    for name, value in parameters.items():
+        force.addGlobalParameter(name, value)
+    for i in range(count):
+        force.addParticle(i)
+    return force
+
+
+def wells(count, mass=MASS, k=K):
+    system = particles(count, mass)
+    system.addForce(external(count, "k*(x^2 + y^2 + z^2)/2", k=k))
+    return system
+
+
+def integrator(noise=BASIC["ou"], dt=0.01, inertial=False, temperature=TEMPERATURE, friction=GAMMA, **options):
+    kind = mws.InertialMalliavinIntegrator if inertial else mws.MalliavinIntegrator
+    made = kind(temperature, friction, dt, noise, **options)
+    made.setRandomNumberSeed(seed())
+    return made
+
+
+def simulation(system, stepper, platform="Reference", positions=None, topology=None, precision="mixed"):
+    count = system.getNumParticles()
+    properties = {"OpenCL": {"Precision": precision}, "CPU": {"Threads": "1"}}.get(platform, {})
+    made = app.Simulation(
+        topology or bead_topology(count), system, stepper, openmm.Platform.getPlatformByName(platform), properties
+    )
+    made.context.setPositions(np.zeros((count, 3)) if positions is None else positions)
+    return made
+
+
+def positions(sim):
+    return sim.context.getState(positions=True).getPositions(asNumpy=True)._value
+
+
+def measure(sim, steps, *reporters, settle=0):
+    sim.step(settle)
+    sim.reporters += reporters
+    sim.step(steps)
+    results = [reporter.result() for reporter in reporters]
+    return results[0] if len(results) == 1 else results
+
+
+def mean_of(samples, blocks=None):
+    """Average independent samples, or a time series in that many long blocks."""
+    samples = np.asarray(samples)
+    if blocks:
+        samples = np.array([block.mean(axis=0) for block in np.array_split(samples, blocks)])
+    return mws.Estimate(samples.mean(axis=0), samples.std(axis=0, ddof=1) / np.sqrt(len(samples)))
+
+
+def assert_agrees(measured, expected, *, within, bias=0.0, scale=None):
+    """`within` bounds the standard error and `bias` the step-size error, both as fractions of `scale`.
+
+    The scale defaults to the largest expected value.
+    """
+    error = measured.error
+    if isinstance(expected, mws.Estimate):
+        expected, error = expected.value, np.hypot(error, expected.error)
+    scale = np.abs(expected).max() if scale is None else scale
+    assert np.max(error) <= within * scale, f"too noisy to tell: error {np.max(error) / scale:.4f} of the scale"
+    excess = np.abs(measured.value - expected) - bias * scale
+    assert np.all(excess <= SIGMAS * error), (
+        f"off by {np.max(excess / np.maximum(error, 1e-300)):.1f} standard errors:\n{measured.value}\n{expected}"
+    )
