@@ -8,6 +8,7 @@ Run it on an idle machine. Times are wall-clock, and the least of several interl
 import argparse
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import openmm
@@ -112,5 +113,6 @@ if __name__ == "__main__":
     parser.add_argument("--platform", default="CPU")
     parser.add_argument("--scaling", action="store_true", help="time 1, 10 and 70 times the particles instead")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", mws.ReliabilityWarning)  # The runs share a seed, and only their speed is used.
     with tempfile.TemporaryDirectory() as scratch:
         (scaling if arguments.scaling else compare)(arguments.platform, Path(scratch))

@@ -16,6 +16,4 @@ if __name__ == "__main__":
             began = time.perf_counter()
             mws.sweep(study, scratch, workers=workers)
             seconds.append(time.perf_counter() - began)
-    print(
-        f"One process: {seconds[0]:.1f} s. Two: {seconds[1]:.1f} s, which is {seconds[0] / seconds[1]:.2f} times as fast."
-    )
+    print(f"One process: {seconds[0]:.1f} s. Two: {seconds[1]:.1f} s, or {seconds[0] / seconds[1]:.2f} times as fast.")

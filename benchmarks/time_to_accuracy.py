@@ -90,8 +90,8 @@ def real_forces(positions: np.ndarray) -> tuple[float, float]:
     count, length = len(positions), (len(positions) / 0.51) ** (1 / 3)
     engine = lammps(cmdargs=["-log", "none", "-screen", "none"])
     engine.commands_string(
-        f"units lj\natom_modify map yes\nregion box block 0 {length} 0 {length} 0 {length}\ncreate_box 1 box\nmass 1 1\n"
-        "fix signs all property/atom d_px d_py d_pz"
+        f"units lj\natom_modify map yes\nregion box block 0 {length} 0 {length} 0 {length}\n"
+        "create_box 1 box\nmass 1 1\nfix signs all property/atom d_px d_py d_pz"
     )
     engine.create_atoms(count, list(range(1, count + 1)), [1] * count, (positions % length).ravel().tolist())
     signs = np.random.default_rng(1).choice([-1.0, 1.0], (count, 3))
@@ -124,7 +124,8 @@ def real_forces(positions: np.ndarray) -> tuple[float, float]:
 
     # A long run's variance comes from the growth of the scatter, and not from the rattling in the cage.
     start, middle, end = advance(0), advance(FIRST), advance(LAST - FIRST)
-    print(f"  real forces in LAMMPS: μ = {np.mean((end - middle) * signs) / FORCE / (LAST - FIRST):.3f}")
+    drift = (end - middle) * signs / FORCE / (LAST - FIRST)
+    print(f"  real forces in LAMMPS: μ = {mws.Estimate(drift.mean(), drift.std() / np.sqrt(drift.size))}")
     growth = (np.var((end - start) * signs) - np.var((middle - start) * signs)) / (LAST - FIRST)
     return cost, growth / FORCE**2 / signs.size
 
@@ -138,7 +139,7 @@ def report(name: str, step_cost: float, dt: float, variance: float, mobility: fl
 
 def compare(noise: str) -> None:
     print(noise)
-    settings = Settings(noise, 0.1, maxLag=LAST, platform="compiled")
+    settings = Settings(noise, 0.1, maxLag=LAST, platform="compiled", seed=list(EULER_STEP).index(noise) + 1)
     simulation = make_simulation(settings)
     simulation.step(settings.steps(1))
     samples = estimators(*record(simulation))

@@ -1,7 +1,7 @@
 """Passive tracers, stirred by active discs in a plane.
 
-A tracer needs some noise of its own to have a weight, so it gets a tenth of the temperature. The discs heat it far above
-that.
+A tracer needs some noise of its own to have a weight, so it gets a tenth of the temperature. The discs heat it
+far above that.
 """
 
 import sys

@@ -19,7 +19,7 @@ from openmm_mws.results import archive
 from openmm_mws.studies import platforms
 
 ROOT = Path(__file__).parent.parent
-SMALL = ["mobility", "--noise", "ou", "--tau-p", "0.1", "--particles", "30", "--max-lag", "0.1", "--equilibration", "0.1", "--seed", "3"]
+SMALL = ["mobility", "--noise=ou", "--tau-p=0.1", "--particles=30", "--max-lag=0.1", "--equilibration=0.1", "--seed=3"]
 
 
 def command(*arguments, output):

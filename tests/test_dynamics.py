@@ -39,7 +39,7 @@ def test_free_and_trapped_particles(name, tau, platform):
     sim = s.simulation(system, s.integrator(noise, 0.01), platform)
     free, trapped = s.measure(
         sim,
-        2500,
+        4000,
         mws.MobilityReporter(None, 25, 0.75, atomSubset=range(count, 2 * count), controlVariate=False),
         mws.MobilityReporter(None, 25, 3, atomSubset=range(count)),
         settle=400,

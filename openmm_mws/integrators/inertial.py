@@ -15,7 +15,7 @@ class InertialMalliavinIntegrator(WeightedIntegrator):
     _inertial = True
 
     def _add_motion(self, mobile: str, definitions: str) -> None:
-        kick = f"{mobile}(v + (1 - exp(-mws_gamma*dt))*(mws_drift - v)){definitions}"
+        kick = f"{mobile}(v + (1 - exp(-mws_gamma*dt))*(mws_move/dt - v)){definitions}"
         add_steps(self, [("v", kick), ("x", "x + dt*v"), ("mws_unconstrained", "x")])
         self.addConstrainPositions()
         add_steps(self, [("v", "v + (x - mws_unconstrained)/dt")])

@@ -42,7 +42,7 @@ class MalliavinIntegrator(WeightedIntegrator):
     _inertial = False
 
     def _add_motion(self, mobile: str, definitions: str) -> None:
-        add_steps(self, [("x", f"x + {mobile}dt*mws_drift{definitions}")])
+        add_steps(self, [("x", f"x + {mobile}mws_move{definitions}")])
         self.addConstrainPositions()  # GPU platforms also place virtual sites here.
         self.setKineticEnergyExpression("0")
 

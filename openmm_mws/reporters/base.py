@@ -79,7 +79,7 @@ class WeightReporter(abc.ABC, Generic[ResultType]):
         """Return for how many steps after the positions were last set the weights are not to be trusted."""
         return 0
 
-    def _attach(self, simulation: app.Simulation, positions: Array | None = None) -> None:
+    def _attach(self, simulation: app.Simulation, positions: Array | None = None) -> Watch:
         """Start on a Simulation. `positions` are those of a checkpoint that is about to be loaded into it."""
         context = simulation.context
         reader = self._reader = setup.open_weights(simulation)
@@ -127,6 +127,7 @@ class WeightReporter(abc.ABC, Generic[ResultType]):
         self._stop: int | None = None
         self._written, self._next_write = 0, 0.0
         self._watch = Watch(simulation, reader, self._interval)
+        return self._watch
 
     def _next_needed(self) -> int:
         """Return the next step whose positions are needed: that of a report, or one of the few before it."""
@@ -137,7 +138,7 @@ class WeightReporter(abc.ABC, Generic[ResultType]):
     def describeNextReport(self, simulation: app.Simulation) -> dict[str, Any]:
         """Tell the Simulation when to call `report`. The first call checks that the formula holds for it."""
         if self._watch is None:
-            self._attach(simulation)
+            self._attach(simulation).check_twins()
         assert self._watch is not None
         self._watch.before_steps(simulation.context)
         step = simulation.currentStep

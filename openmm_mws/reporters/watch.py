@@ -72,11 +72,12 @@ class Watch:
 
         self._seed = self._integrator.getRandomNumberSeed()
         self._seed_uses = seed_uses[self._seed]
-        if self._seed and any(
-            other._seed == self._seed and other.context is not self.context for other in self._active
-        ):
-            self._warn_of_seed()
         self._active.add(self)
+
+    def check_twins(self) -> None:
+        """Warn if another simulation that is being measured started from the same seed."""
+        if self._seed and any(w._seed == self._seed and w.context is not self.context for w in self._active):
+            self._warn_of_seed()
 
     def _warn_of_seed(self) -> None:
         warnings.warn(

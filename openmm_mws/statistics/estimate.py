@@ -81,6 +81,7 @@ def variance_of_sum(series: Array) -> Array:
     power = np.abs(np.fft.rfft(series, 2 * n, axis=0)) ** 2
     covariance = np.fft.irfft(power, 2 * n, axis=0)[: n - n % 2]
     pairs = np.minimum.accumulate(np.maximum(covariance[0::2] + covariance[1::2], 0), axis=0)
-    # Removing the mean took the variance of the mean out of every lag in the window.
-    window = np.clip(4 * np.count_nonzero(pairs, axis=0) - 1, 1, n / 2)
-    return np.maximum(2 * pairs.sum(axis=0) - covariance[0], covariance[0] / 2) / (1 - window / n)
+    variance = np.maximum(2 * pairs.sum(axis=0) - covariance[0], covariance[0] / 2)
+    # The series is worth this many windows. One went into the mean, and with few left the error follows Student's t.
+    windows = np.maximum(n / np.maximum(4 * np.count_nonzero(pairs, axis=0) - 1, 1), 5)
+    return variance * windows / (windows - 3)

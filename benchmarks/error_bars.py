@@ -1,6 +1,6 @@
 """How often the 95% intervals of small independent runs hold the true value, and how often the drift test fires.
 
-python benchmarks/coverage.py [RUNS]
+python benchmarks/error_bars.py [RUNS]
 """
 
 import multiprocessing
@@ -51,9 +51,9 @@ def run(job: tuple[str, int]) -> tuple[mws.MobilityResult, mws.ResponseResult]:
         TEMPERATURE, GAMMA, dt, NOISE, perturbations={"p": mws.FieldPerturbation(*field)}
     )
     integrator.setRandomNumberSeed(seed)
-    simulation = app.Simulation(
-        bead_topology(count), system, integrator, openmm.Platform.getPlatformByName("Reference")
-    )
+    name, properties = ("Reference", {}) if model == "well" else ("CPU", {"Threads": "1"})
+    platform = openmm.Platform.getPlatformByName(name)
+    simulation = app.Simulation(bead_topology(count), system, integrator, platform, properties)
     simulation.context.setPositions(start)
     simulation.step(300)
     simulation.reporters += [
