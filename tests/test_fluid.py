@@ -1,5 +1,6 @@
 """Interacting particles, against twins that are really perturbed."""
 
+import copy
 import io
 
 import mdtraj
@@ -127,8 +128,25 @@ def test_pair_distribution_responds_to_kappa_as_in_a_twin(name, platform):
             ends.append(neighbours(s.positions(twin)))
             twin.context.loadCheckpoint(origin)
         samples.append((ends[0] - ends[1]) / (2 * shift))
-    print(result.response[-1], s.mean_of(samples))
     s.assert_agrees(result.response[-1], s.mean_of(samples), within=0.1, bias=0.01)
+
+
+@pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
+def test_weights_follow_their_particles_through_reordering(platform):
+    """Each pair is one F̂ by two routes, of which OpenMM must keep both straight as it wraps and reorders atoms."""
+    (system, start), wave = soft_fluid(), 2 * np.pi / LENGTH
+    perturbations = {
+        "pairs": mws.ForcePerturbation(system, copy.deepcopy(system.getForce(0))),
+        "amplitude": mws.ParameterPerturbation(system, "amplitude", delta=1),
+        "lattice": mws.ForcePerturbation(system, s.external(5, f"cos({wave}*y)/{wave}")),
+        "field": mws.FieldPerturbation("0", f"sin({wave}*y)", "0", particles=range(5)),
+    }
+    stepper = s.integrator(s.basic_noises(0.05)["ou"], 0.004, perturbations=perturbations)
+    sim = s.simulation(system, stepper, platform, start)
+    sim.step(800)
+    weights = {name: np.array(list(stepper.getWeights(sim.context, name).values())) for name in perturbations}
+    for ours, twin in ((weights["pairs"], 6 * weights["amplitude"]), (weights["lattice"], weights["field"])):
+        assert np.abs(ours - twin).max() < 2e-3 * np.abs(twin).max()
 
 
 @pytest.mark.slow
@@ -167,7 +185,6 @@ def test_sheared_cluster_against_a_sheared_twin():
             ends.append(xy(s.positions(twin)))
             twin.context.loadCheckpoint(origin)
         samples.append((ends[0] - ends[1]) / (2 * rate))
-    print(result.response[-1], s.mean_of(samples))
     s.assert_agrees(result.response[-1], s.mean_of(samples), within=0.08, bias=0.01)
     alone = (
         mws.HarmonicWell(s.TEMPERATURE, s.GAMMA, noise, stiffness=s.K, mass=s.MASS).stiffnessResponse(0.8).response / 2
