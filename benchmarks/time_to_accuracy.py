@@ -31,14 +31,14 @@ EULER_STEP = {"white": 3e-5, "ou": 5e-4, "psd2": 5e-4}
 FORCE = 0.5
 
 
-def core_seconds(advance: Callable[[int], object], steps: int = 1000) -> float:
-    """Return the processor time of one step, over all threads."""
-    times = []
-    for _ in range(3):
+def core_seconds(*runners: Callable[[int], object], steps: int = 600) -> list[float]:
+    """Return the processor time of one step of each runner: the least of rounds in which they take turns."""
+    times = np.empty((8, len(runners)))
+    for round_, i in np.ndindex(times.shape):
         began = time.process_time()
-        advance(steps)
-        times.append((time.process_time() - began) / steps)
-    return min(times)
+        runners[i](steps)
+        times[round_, i] = (time.process_time() - began) / steps
+    return times.min(axis=0).tolist()
 
 
 def record(simulation: app.Simulation) -> list[np.ndarray]:
@@ -111,7 +111,7 @@ def real_forces(positions: np.ndarray) -> tuple[float, float]:
         """
     )
     # The bare step is what is charged. Atom-style variables slow it, and eight groups with constant forces would not.
-    cost = core_seconds(lambda steps: engine.command(f"run {steps}"))
+    (cost,) = core_seconds(lambda steps: engine.command(f"run {steps}"))
     engine.commands_list(
         [f"variable p{name} atom d_p{name}" for name in "xyz"] + ["fix push all addforce v_px v_py v_pz"]
     )
@@ -153,8 +153,9 @@ def compare(noise: str) -> None:
     rival = euler(noise, positions)
     simulation.reporters.append(mws.MobilityReporter(None, settings.interval, LAST))
     simulation.step(settings.steps(LAST))
-    best = report("ours", core_seconds(simulation.step), settings.stepSize, variance["with control variate"], mobility)
-    paper = report("A", core_seconds(rival.step), EULER_STEP[noise], variance["whole weight"], mobility)
+    our_cost, rival_cost = core_seconds(simulation.step, rival.step)
+    best = report("ours", our_cost, settings.stepSize, variance["with control variate"], mobility)
+    paper = report("A", rival_cost, EULER_STEP[noise], variance["whole weight"], mobility)
     print(f"  A takes {paper / best:.1f} times as long")
     if noise == "white":
         cost, scatter = real_forces(positions)
