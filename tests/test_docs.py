@@ -1,0 +1,109 @@
+"""Run the examples, and every code block of the manual.
+
+The blocks are sized for real results. Here their step counts, particle counts and grids are scaled down; nothing else
+about them is changed.
+"""
+
+import contextlib
+import os
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import openmm_mws as mws
+from openmm_mws import cli
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", ROOT / "README_plugins.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHORT = "particles = 30\ntime = 0.1\nmaxLag = 0.05\nequilibration = 0\n"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def run_script(path, *arguments, cwd):
+    environment = os.environ | {"OPENMM_DEFAULT_PLATFORM": "CPU", "PYTHONUTF8": "1"}
+    run = subprocess.run([sys.executable, path, *arguments], cwd=cwd, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_example_ends_in_a_figure(script, tmp_path):
+    printed = run_script(script, "--quick", cwd=tmp_path)
+    assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
+    if script.stem == "tune_parameter":
+        misses = [abs(float(mean) - 0.6) for mean in re.findall(r": ⟨r²⟩ = ([\d.]+)", printed)]
+        assert misses[-1] < misses[0] / 3
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda path: path.stem)
+def test_python_blocks(page, tmp_path):
+    source = "\n".join(block for block in blocks(page, "python") if "SLURMCluster" not in block)
+    source = re.sub(r"\.step\(([\d_]+)\)", lambda steps: f".step({min(int(steps[1]), 450)})", source)
+    (tmp_path / "page.py").write_text(source.replace("YukawaFluid()", "YukawaFluid(40)"), encoding="utf-8")
+    assert "±" in run_script("page.py", cwd=tmp_path)
+
+
+def test_shell_and_toml_blocks(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (text,) = (block for page in PAGES for block in blocks(page, "toml"))
+    Path("study.toml").write_text(text)
+    assert len(mws.Study.read("study.toml")._points()) == 10
+    Path("study.toml").write_text('noises = "white"\n' + SHORT)
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    for program, *arguments in (shlex.split(line, comments=True) for line in lines):
+        if program == "make":  # .ci/run runs the tests; here it is enough that the target exists.
+            subprocess.run(["make", "--dry-run", "-C", ROOT, *arguments], check=True, capture_output=True)
+        elif arguments[0] == "mobility":
+            assert cli.main([*arguments, "--particles=30", "--time=0.2", "--equilibration=0"]) == 0
+        elif arguments[0] in ("paper", "harmonic"):  # Their own tests run them in small form.
+            assert cli._parser().parse_args(arguments).verb == arguments[0]
+        else:
+            assert (program, cli.main(arguments)) == ("openmm-mws", 0)
+
+
+def test_no_block_is_in_a_language_that_is_not_run():
+    fences = {
+        fence for page in PAGES for fence in re.findall(r"^```(.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    }
+    assert fences <= {"", "python", "sh", "toml"}
+
+
+def test_the_slurm_block_asks_for_one_gpu_a_worker(tmp_path, monkeypatch):
+    jobqueue = pytest.importorskip("dask_jobqueue")
+    real, scripts = jobqueue.SLURMCluster, []
+
+    @contextlib.contextmanager
+    def without_slurm(**options):
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        with real(**options, scheduler_options=loopback) as cluster:
+            monkeypatch.setattr(cluster, "scale", lambda jobs: scripts.append(cluster.job_script()))
+            yield cluster
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(jobqueue, "SLURMCluster", without_slurm)
+    monkeypatch.setattr(mws, "sweep", lambda study, output, scheduler: None)
+    Path("study.toml").write_text('noises = "white"')
+    Path("page.py").write_text(blocks(ROOT / "docs" / "sweeps.md", "python")[-1])
+    runpy.run_path("page.py", run_name="__main__")
+    assert "#SBATCH --gres=gpu:1" in scripts[0]
+    assert "--nthreads 1" in scripts[0]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_api_page_is_current_and_complete():
+    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert page == (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), "run python docs/make_api.py"
+    assert set(re.findall(r"^### (\w+)", page, re.MULTILINE)) == set(mws.__all__) - {"__version__"}
