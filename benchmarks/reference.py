@@ -2,7 +2,7 @@
 
     python benchmarks/reference.py paper/results/ou_*.npz white/mobility.npz
 
-reference.csv is from a separate C program written for this project: the same fluid and cutoff, started from a melt,
+reference.csv is from an independent C program, not included here: the same fluid and cutoff, started from a melt,
 with one standard error from 16 blocks and a step-size bias under about 1%. The exit status is 1 if any value is further
 off than three standard errors plus 1.5%.
 """

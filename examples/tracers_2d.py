@@ -29,7 +29,7 @@ system.setDefaultPeriodicBoxVectors(*np.diag([side * spacing, side * spacing, 7]
 
 temperatures = mws.reducedTemperature(np.where(is_tracer, 0.1, 1))
 integrator = mws.MalliavinIntegrator(temperatures, 1, 0.002, mws.OUNoise(persistenceTime=0.2), dimensions=2)
-simulation = app.Simulation(topology, system, integrator)
+simulation = app.Simulation(topology, system, integrator, openmm.Platform.getPlatformByName("CPU"))
 simulation.context.setPositions(spacing * np.indices((side, side, 1)).reshape(3, -1).T)
 simulation.step(steps // 10)
 

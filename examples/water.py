@@ -20,7 +20,8 @@ system = forcefield.createSystem(modeller.topology, nonbondedMethod=app.PME, non
 integrator = mws.InertialMalliavinIntegrator(
     300 * kelvin, 10 / picosecond, 2 * femtosecond, mws.WhiteNoise()
 )  # changed
-simulation = app.Simulation(modeller.topology, system, integrator)
+platform = openmm.Platform.getPlatformByName("CPU")  # On a GPU, also pass {"Precision": "mixed"}.
+simulation = app.Simulation(modeller.topology, system, integrator, platform)
 simulation.context.setPositions(modeller.positions)
 simulation.minimizeEnergy(maxIterations=100)
 simulation.step(steps // 10)

@@ -39,7 +39,7 @@ def test_free_and_trapped_particles(name, tau, platform):
     sim = s.simulation(system, s.integrator(noise, 0.01), platform)
     free, trapped = s.measure(
         sim,
-        4000,
+        6000 if tau == s.TAU else 4000,
         mws.MobilityReporter(None, 25, 0.75, atomSubset=range(count, 2 * count), controlVariate=False),
         mws.MobilityReporter(None, 25, 3, atomSubset=range(count)),
         settle=400,
@@ -68,6 +68,14 @@ def test_variance_in_a_well_at_a_huge_step(scheme, excess, platform):
     sim = s.simulation(s.wells(10000), s.integrator(s.BASIC["white"], 0.4, scheme=scheme), platform)
     sim.step(20)
     s.assert_agrees(s.mean_of(s.positions(sim).ravel() ** 2), KT / K * (1 + excess * 0.8 / 1.2), within=0.01)
+
+
+@pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
+def test_inertial_variance_in_a_well_at_a_huge_step(platform):
+    """At ω dt = 1 the plain leapfrog's variance is a third too large."""
+    sim = s.simulation(s.wells(10000), s.integrator(s.BASIC["white"], np.sqrt(MASS / K), inertial=True), platform)
+    sim.step(40)
+    s.assert_agrees(s.mean_of(s.positions(sim).ravel() ** 2), KT / K, within=0.01, bias=0.004)
 
 
 def test_order_of_convergence():

@@ -61,7 +61,7 @@ def test_water_with_a_virtual_site_obeys_the_fluctuation_dissipation_theorem(pla
     sim = s.simulation(system, stepper, platform, start, topology)
     reporters = (mws.MobilityReporter(None, 10, 0.1, atomSubset=subset) for subset in ("name O", None))
     kT = (unit.MOLAR_GAS_CONSTANT_R * 300 * unit.kelvin).value_in_unit(unit.kilojoule_per_mole)
-    for result in s.measure(sim, 3000, *reporters, settle=500):
+    for result in s.measure(sim, 5000, *reporters, settle=500):
         # The reaction-field cutoff heats the water by about 1%.
         s.assert_agrees(result.chi, result.msd.value / (6 * kT), within=0.03, bias=0.02)
     x = s.positions(sim)

@@ -235,6 +235,18 @@ def test_merge_pools_exactly_in_any_order():
     assert merged.msd.error[0] < parts[0].msd.error[0]
 
 
+def test_merged_responses_do_not_depend_on_each_runs_offset():
+    pairs = []
+    for seed in (1, 2):
+        sim, own, common = make(seed=seed), REPORTERS["response"](), REPORTERS["response"]()
+        common.describeNextReport(sim)
+        common._provenance["offset"] = [0.0]
+        pairs.append(s.measure(sim, 900, own, common))
+    own, common = (mws.merge(results) for results in zip(*pairs, strict=True))
+    assert own.response.value == pytest.approx(common.response.value, rel=1e-9)
+    assert own.mean.value == pytest.approx(common.mean.value, rel=1e-12)
+
+
 def test_merge_refuses_what_is_not_an_independent_replica(checkpoint):
     def run(steps=300, kind="mobility", **change):
         return s.measure(make(**change), steps, REPORTERS[kind]())

@@ -61,7 +61,7 @@ class Result(abc.ABC):
         self.parameters = parameters
         self._runs = sorted(runs, key=lambda run: run.provenance["fingerprint"])
         self.provenance = [run.provenance for run in self._runs]
-        sums = np.concatenate([run.sums for run in self._runs])
+        sums = np.concatenate([self._sums_of(run) for run in self._runs])
         counts = np.concatenate([run.counts for run in self._runs])
         reached = np.count_nonzero(counts.sum(axis=0))
         interval = parameters["reportInterval"] * parameters["stepSize"]
@@ -74,6 +74,10 @@ class Result(abc.ABC):
             "length": checks.length(intervals / parameters["maxLagReports"], headline),
             "plateau": plateau,
         }
+
+    def _sums_of(self, run: Run) -> Array:
+        """Return a run's sums, in a form that can be added to the other runs'."""
+        return run.sums
 
     @abc.abstractmethod
     def _analyse(self, means: Average) -> tuple[list[Average], Check]:

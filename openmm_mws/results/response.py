@@ -8,7 +8,7 @@ from .._types import Array
 from ..statistics import checks, response
 from ..statistics.checks import Check
 from ..statistics.estimate import Average, Estimate
-from .base import Result
+from .base import Result, Run
 from .drawing import COLORS, band
 
 if TYPE_CHECKING:
@@ -47,19 +47,20 @@ class ResponseResult(Result):
         every = curves.estimate()
         self.terms = {term: every[:, i] for i, term in enumerate(terms)}
         self.limit = limit.estimate()
-        self.mean = self._mean(shape).estimate()
+        mean = means.map(lambda m: m[:, 0, -response.MOMENTS].reshape(len(m), *shape))
+        self.mean = Average(mean.value + self._offset(self._runs[0]).reshape(shape), mean.influence).estimate()
         halves = (response.level(total, self.time, 0.5, 0.75), response.level(total, self.time, 0.75, 1))
         largest = np.abs(limit.value).argmax()
         headline = limit.map(lambda values: values.reshape(len(values), -1)[:, largest])
         return [headline], checks.plateau({"the response": halves}, len(self.time))
 
-    def _mean(self, shape: tuple[int, ...]) -> Average:
-        """Each run's sums are of Φ less an offset of its own, which keeps their rounding small."""
-        counts = np.concatenate([run.counts[:, :1] for run in self._runs])
-        sums = np.concatenate(
-            [run.sums[:, 0, -response.MOMENTS] + run.counts[:, :1] * run.provenance["offset"] for run in self._runs]
-        )
-        return Average.of(sums[:, None], counts).map(lambda m: m.reshape(len(m), *shape))
+    def _offset(self, run: Run) -> Array:
+        return np.array(run.provenance["offset"])
+
+    def _sums_of(self, run: Run) -> Array:
+        """Each run takes an offset of its own off Φ, to keep rounding small. Pooling needs them to have the same."""
+        shift = self._offset(run) - self._offset(self._runs[0])
+        return response.shifted(run.sums, run.counts, shift, self.parameters["order"])
 
     def _columns(self) -> dict[str, Array]:
         columns = {}

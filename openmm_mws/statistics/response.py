@@ -35,6 +35,18 @@ def products(pairs: Pairs, now: Array, terms: list[tuple[int, int]]) -> Array:
     return np.stack(sums, axis=1) / rows
 
 
+def shifted(sums: Array, counts: Array, shift: Array, order: int) -> Array:
+    """Return what the sums (blocks, lags, sums, components) of `products` would be if `shift` had been added to Φ."""
+    result, counts = sums.copy(), counts[:, :, None]
+    weights = slice(-MOMENTS - 2 * (order + 1), -MOMENTS)
+    result[:, :, weights][:, :, 0::2] += shift * sums[:, :, weights][:, :, 1::2]
+    then, change = sums[:, :, -MOMENTS], sums[:, :, -MOMENTS + 1]
+    result[:, :, -MOMENTS:] += np.stack(
+        [shift * counts, 0 * then, shift * (2 * then + shift * counts), shift * change], 2
+    )
+    return result
+
+
 def term_curves(means: Average, terms: list[tuple[int, int]]) -> Average:
     """Add up the pulses into each term's curve, (lags, terms, components), from the means of `products`.
 

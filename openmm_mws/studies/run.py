@@ -88,7 +88,7 @@ class MobilityRun:
     ) -> None:
         self.settings, self.directory, self._fluid = settings, directory, build is None
         directory.mkdir(parents=True, exist_ok=True)
-        for draft in directory.glob(".*.npz.*.tmp"):  # Left by a job that was killed as it wrote.
+        for draft in directory.glob(".*.????????.tmp"):  # Left by a job that was killed as it wrote.
             draft.unlink(missing_ok=True)
         self._start = settings.steps(settings.equilibration) + settings.interval
         self._reporter = MobilityReporter(directory / CSV, settings.interval, settings.maxLag, startStep=self._start)
