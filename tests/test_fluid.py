@@ -111,11 +111,12 @@ def neighbours(x):
     ("name", "platform"), [("psd1", "CPU"), pytest.param("psd2", "OpenCL", marks=pytest.mark.opencl)]
 )
 def test_pair_distribution_responds_to_kappa_as_in_a_twin(name, platform):
-    noise, dt, lag, shift = s.basic_noises(0.05)[name], 0.004, 25, 0.15
+    tau, steps = {"psd1": (0.05, 45000), "psd2": (0.025, 55000)}[name]  # Smooth noise has the larger variance.
+    noise, dt, lag, shift = s.basic_noises(tau)[name], 0.004, 25, 0.15
     system, start = soft_fluid()
     stepper = s.integrator(noise, dt, perturbations={"kappa": mws.ParameterPerturbation(system, "kappa")})
     sim = s.simulation(system, stepper, platform, start)
-    result = s.measure(sim, 45000, mws.ResponseReporter(None, 5, lag * dt, neighbours, "kappa"), settle=500)
+    result = s.measure(sim, steps, mws.ResponseReporter(None, 5, lag * dt, neighbours, "kappa"), settle=500)
 
     twin = s.simulation(soft_fluid()[0], s.integrator(noise, dt), "CPU", s.positions(sim))
     samples = []

@@ -128,7 +128,7 @@ def test_text_in_a_table_cannot_become_a_formula(tmp_path):
 
 def test_dask_gives_the_local_results_although_a_worker_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
-    study = dataclasses.replace(STUDY, noises=["psd2"], replicas=2, time=3)
+    study = dataclasses.replace(STUDY, noises=["psd2"], replicas=2, time=5)
     mws.sweep(study, tmp_path / "local", workers=2)
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     with (
@@ -147,7 +147,7 @@ def test_dask_gives_the_local_results_although_a_worker_is_killed(tmp_path):
         assert len(list(tmp_path.glob("dask/runs/*/mobility.npz"))) == 0
         os.kill(victim, signal.SIGKILL)
         (point,) = running.result(timeout=300)
-    assert point.result.duration == pytest.approx(6)
+    assert point.result.duration == pytest.approx(10)
     assert summary(tmp_path / "dask") == summary(tmp_path / "local")
 
 
