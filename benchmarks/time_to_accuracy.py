@@ -17,9 +17,9 @@ from pathlib import Path
 import numpy as np
 import openmm
 from openmm import app
+from openmm_mws.integrators.weights import WeightReader
 
 import openmm_mws as mws
-from openmm_mws.integrators.weights import WeightReader
 from openmm_mws.studies.run import make_simulation
 from openmm_mws.studies.settings import Settings
 

@@ -1,5 +1,6 @@
 """Colored-noise dynamics in OpenMM, and linear response from one unperturbed run by Malliavin weight sampling."""
 
+from . import hooks as _hooks  # noqa: F401
 from ._arguments import reducedTemperature
 from ._version import __version__
 from .errors import BlowUpError, ConditionsChangedError, ReliabilityWarning

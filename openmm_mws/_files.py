@@ -5,12 +5,25 @@ import csv
 import io
 import os
 import secrets
-import tempfile
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from ._types import PathLike
+
+
+def _draft_of(target: Path) -> Path:
+    return target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Windows refuses while anything has the target open, as virus scanners and indexers do for a moment."""
+    for pause in (0.01, 0.05, 0.2):
+        with contextlib.suppress(PermissionError):
+            return os.replace(draft, target)
+        time.sleep(pause)
+    return os.replace(draft, target)
 
 
 def writable(path: PathLike, name: str) -> Path:
@@ -21,7 +34,10 @@ def writable(path: PathLike, name: str) -> Path:
     if target.exists() and not target.is_file():
         raise OSError(f"Cannot write {name} {str(path)!r}: it exists and is not a regular file")
     try:
-        tempfile.TemporaryFile(dir=target.parent).close()
+        # Not through tempfile, which on Windows tries billions of names in a directory that it may not write.
+        draft = _draft_of(target)
+        draft.touch()
+        draft.unlink()
     except OSError as error:
         raise OSError(error.errno, f"Cannot write {name} {str(path)!r}: {error.strerror}") from None
     return target
@@ -31,13 +47,13 @@ def writable(path: PathLike, name: str) -> Path:
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Open a new file that takes the place of `path` once it is safely on disk."""
     target = writable(path, "file")
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    draft = _draft_of(target)
     try:
         with open(draft, "wb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(draft, target)
+        _replace(draft, target)
     except OSError as error:
         raise OSError(error.errno, f"Cannot write {target}: {error.strerror}. Any earlier version is intact") from error
     finally:
@@ -56,7 +72,7 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[Any
     """Replace `path` with a table that has one header row."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(header)
+    writer.writerow(map(_cell, header))
     writer.writerows(map(_cell, row) for row in rows)
     with replacing(path) as stream:
         stream.write(text.getvalue().encode())

@@ -1,8 +1,10 @@
+import functools
 import os
 
-import openmm
 import pytest
 from hypothesis import settings
+
+from openmm_mws._platforms import installed
 
 # The tests already run one to a core.
 for variable in ("OPENMM_CPU_THREADS", "OPENBLAS_NUM_THREADS", "POCL_MAX_PTHREAD_COUNT"):
@@ -13,11 +15,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@functools.cache
 def _has_opencl():
-    try:
-        return bool(openmm.Platform.getPlatformByName("OpenCL").getDevices({"Precision": "mixed"}))
-    except openmm.OpenMMException:
-        return False
+    return "OpenCL" in installed()
 
 
 def pytest_configure(config):

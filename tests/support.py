@@ -4,8 +4,11 @@ Every simulation is seeded from the name of its test, so nobody chose a seed. A 
 errors, plus a step-size bias where one is stated, and also demands errors small enough for it to mean something.
 """
 
+import contextlib
 import itertools
 import os
+import sys
+import warnings
 import zlib
 
 import numpy as np
@@ -24,6 +27,9 @@ SIGMAS = 4.5
 OPENCL = pytest.param("OpenCL", marks=pytest.mark.opencl)
 ALL_PLATFORMS = ["Reference", "CPU", OPENCL]
 TWO_PLATFORMS = ["CPU", OPENCL]
+
+
+needs_python_force = pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="PythonForce is new in OpenMM 8.5")
 
 
 def on_both_platforms(values):
@@ -95,6 +101,24 @@ def integrator(noise=BASIC["ou"], dt=0.01, inertial=False, temperature=TEMPERATU
     return made
 
 
+def seeded(stepper, value):
+    stepper.setRandomNumberSeed(value)
+    return stepper
+
+
+def compound(*members, current=0):
+    """On GPU platforms all members must have one seed."""
+    made, value = openmm.CompoundIntegrator(), seed()
+    for member in members:
+        made.addIntegrator(seeded(member, value))
+    made.setCurrentIntegrator(current)
+    return made
+
+
+def langevin(dt=0.01):
+    return openmm.LangevinMiddleIntegrator(TEMPERATURE, GAMMA, dt)
+
+
 def simulation(system, stepper, platform="Reference", positions=None, topology=None, precision="mixed"):
     count = system.getNumParticles()
     properties = {"OpenCL": {"Precision": precision}, "CPU": {"Threads": "1"}}.get(platform, {})
@@ -106,7 +130,7 @@ def simulation(system, stepper, platform="Reference", positions=None, topology=N
 
 
 def positions(sim):
-    return sim.context.getState(positions=True).getPositions(asNumpy=True)._value
+    return getattr(sim, "context", sim).getState(positions=True).getPositions(asNumpy=True)._value
 
 
 def measure(sim, steps, *reporters, settle=0):
@@ -115,6 +139,43 @@ def measure(sim, steps, *reporters, settle=0):
     sim.step(steps)
     results = [reporter.result() for reporter in reporters]
     return results[0] if len(results) == 1 else results
+
+
+def curve(result):
+    estimate = result.chi if result.kind == "mobility" else result.response
+    return np.array([estimate.value, estimate.error])
+
+
+@contextlib.contextmanager
+def quiet():
+    """Any warning fails."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        yield
+
+
+def interrupted(work, line, error=KeyboardInterrupt, when=lambda: True):
+    """Raise `error` at that line of the package, counting those run `when`. Return how many lines were counted."""
+    package, seen = os.path.dirname(mws.__file__), 0
+
+    def trace(frame, event, _):
+        nonlocal seen
+        if not frame.f_code.co_filename.startswith(package):
+            return None
+        if event == "line" and when():
+            seen += 1
+            if seen == line:
+                raise error
+        return trace
+
+    before = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        with contextlib.suppress(error):
+            work()
+    finally:
+        sys.settrace(before)
+    return seen
 
 
 def mean_of(samples, blocks=None):

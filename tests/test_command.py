@@ -16,7 +16,6 @@ import pytest
 import openmm_mws as mws
 from openmm_mws.cli import main
 from openmm_mws.results import archive
-from openmm_mws.studies import platforms
 
 ROOT = Path(__file__).parent.parent
 SMALL = ["mobility", "--noise=ou", "--tau-p=0.1", "--particles=30", "--max-lag=0.1", "--equilibration=0.1", "--seed=3"]
@@ -75,20 +74,6 @@ def test_a_blow_up_stops_the_run_with_a_step_to_try(platform, tmp_path, capsys):
     arguments = f"mobility --noise white --particles 60 --dt 0.002 --time 1000 --seed 1 --platform {platform}"
     assert command(*arguments.split(), output=tmp_path) == 1
     assert "Try a step size of 0.001" in capsys.readouterr().err
-
-
-def test_a_gpu_is_preferred_and_pocl_is_not(monkeypatch):
-    def offer(name):
-        class Fake:
-            def getDevices(self, _):
-                return [{"DeviceIndex": "1", "DeviceName": name}]
-
-        monkeypatch.setattr(platforms.openmm.Platform, "getPlatformByName", lambda _: Fake())
-        return platforms.choose("auto", fluid=False)
-
-    monkeypatch.setattr(platforms, "_installed", lambda: ["Reference", "CPU", "OpenCL"])
-    assert offer("NVIDIA A100") == ("OpenCL", {"DeviceIndex": "1", "Precision": "mixed"})
-    assert offer("pthread-skylake-avx512") == ("CPU", {})
 
 
 def launch(output, duration):

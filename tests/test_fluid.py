@@ -106,7 +106,6 @@ def neighbours(x):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "platform"), [("psd1", "CPU"), pytest.param("psd2", "OpenCL", marks=pytest.mark.opencl)]
 )
@@ -151,6 +150,7 @@ def test_weights_follow_their_particles_through_reordering(platform):
 
 
 @pytest.mark.slow
+@s.needs_python_force
 def test_sheared_cluster_against_a_sheared_twin():
     count, noise, dt, rate = 5, s.BASIC["ou"], 0.01, 0.3
 

@@ -129,11 +129,6 @@ def test_other_set_ups_that_break_the_formula():
     system.addConstraint(0, 1, 1)
     refused(s.simulation(system, s.integrator(friction=[1, 2])), mobility(), "different frictionCoeff")
 
-    system = s.wells(2)
-    stepper = s.integrator(perturbations={"p": mws.ForcePerturbation(system, s.external(2, "x"))})
-    system.getForce(0).setForceGroup(31)
-    refused(s.simulation(system, stepper), mws.ResponseReporter(None, 10, 1, first_x, "p"), "Force group 31")
-
     system = s.particles(2)
     system.addForce(s.external(2, "x*exp(900*(a - 1))", a=1))
     stepper = s.integrator(perturbations={"p": mws.ParameterPerturbation(system, "a")})

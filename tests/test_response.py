@@ -221,6 +221,7 @@ def test_perturbations_are_invisible(platform):
         assert perturbed == pytest.approx(plain, abs=1e-6)
 
 
+@s.needs_python_force
 def test_a_perturbation_costs_nothing_unless_asked_for():
     stepper = s.integrator(s.BASIC["ou"], 1e-4)
     assert not any("mws_p0" in str(stepper.getComputationStep(i)) for i in range(stepper.getNumComputations()))

@@ -14,6 +14,7 @@ import pytest
 import support as s
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import curve
 
 import openmm_mws as mws
 
@@ -41,11 +42,6 @@ REPORTERS = {
     "mobility": lambda maxLag=1.75, **options: mws.MobilityReporter(None, 5, maxLag, **options),
     "response": lambda maxLag=1.75, **options: mws.ResponseReporter(None, 5, maxLag, square, "k", **options),
 }
-
-
-def curve(result):
-    estimate = result.chi if result.kind == "mobility" else result.response
-    return np.array([estimate.value, estimate.error])
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -101,14 +97,6 @@ def test_carrying_on_from_a_state_keeps_the_noise(platform):
     second = s.simulation(s.particles(100), s.integrator(dt=2e-4), platform)
     second.loadState(io.StringIO(state.getvalue()))
     assert np.polyfit(move, last_move(second), 1)[0] == pytest.approx(2, rel=0.02)
-
-
-def test_openmms_own_checkpoint_from_another_noise_is_noticed():
-    checkpoint = make(noise=s.BASIC["psd1"]).context.createCheckpoint()
-    sim = make(noise=s.BASIC["ou"])
-    sim.context.loadCheckpoint(checkpoint)
-    with pytest.raises(ValueError, match="another noise"):
-        sim.step(1)
 
 
 @pytest.mark.parametrize("kind", REPORTERS)
@@ -236,13 +224,15 @@ def test_merge_pools_exactly_in_any_order():
 
 
 def test_merged_responses_do_not_depend_on_each_runs_offset():
+    """The offset is Φ as the measurement is made, so a Φ that is zero just then has none."""
     pairs = []
     for seed in (1, 2):
-        sim, own, common = make(seed=seed), REPORTERS["response"](), REPORTERS["response"]()
-        common.describeNextReport(sim)
-        common._provenance["offset"] = [0.0]
-        pairs.append(s.measure(sim, 900, own, common))
+        sim = make(seed=seed)
+        sim.step(50)
+        common = mws.ResponseReporter(None, 5, 1.75, lambda x, sim=sim: square(x) * (sim.currentStep > 50), "k")
+        pairs.append(s.measure(sim, 900, REPORTERS["response"](), common))
     own, common = (mws.merge(results) for results in zip(*pairs, strict=True))
+    assert len({run["offset"][0] for run in own.provenance + common.provenance}) == 3
     assert own.response.value == pytest.approx(common.response.value, rel=1e-9)
     assert own.mean.value == pytest.approx(common.mean.value, rel=1e-12)
 

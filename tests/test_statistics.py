@@ -1,5 +1,7 @@
 """The sums against brute force, and the errors against known answers."""
 
+import tracemalloc
+
 import numpy as np
 import openmm
 import pytest
@@ -9,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import openmm_mws as mws
-from openmm_mws.statistics import checks
+from openmm_mws.statistics import checks, writes
 from openmm_mws.statistics.blocks import MAX_BLOCKS, Blocks
 from openmm_mws.statistics.correlator import Correlator, lags_up_to, levels_up_to
 from openmm_mws.statistics.estimate import Average
@@ -28,8 +30,10 @@ def test_lags_end_on_the_longest_and_their_slices_tile_it(longest):
 def test_correlator_yields_each_pair_once_with_the_right_data(longest, frames):
     correlator, seen = Correlator(longest, (1,), (1,)), []
     for frame in range(frames):
-        for pairs in correlator.add(frame, np.array([frame + 0.5]), np.array([float(frame**2)])):
+        origin, weight = np.array([frame + 0.5]), np.array([float(frame**2)])
+        for pairs in correlator.pairs(frame, weight):
             seen += zip(pairs.rows, pairs.frames, pairs.origin[:, 0], pairs.pulse[:, 0], strict=True)
+        writes.apply(2 * correlator.plan(frame, origin, weight))  # Twice, as after an interrupt.
     expected = [
         (level.first_row + i, origin, origin + 0.5, (origin + level.width) ** 2 - origin**2)
         for level in correlator.levels
@@ -43,8 +47,7 @@ def test_correlator_yields_each_pair_once_with_the_right_data(longest, frames):
 def test_blocks_keep_every_sample_in_order(frames):
     blocks = Blocks(1)
     for frame in range(frames):
-        blocks.make_room(frame)
-        blocks.add(frame, frame, 0, frame)
+        writes.apply(2 * blocks.plan(frame, frame, 0, frame))
     sums, counts = blocks.used(frames)
     assert min(frames, MAX_BLOCKS // 2) <= len(sums) <= MAX_BLOCKS
     assert np.array_equal(sums[:, 0], np.add.reduceat(np.arange(frames), np.arange(0, frames, int(counts[0, 0]))))
@@ -184,14 +187,14 @@ def test_warns_of_a_short_run_and_of_a_fluid_that_is_still_relaxing():
 
 def test_buffers_for_the_papers_fluid_over_four_decades_are_small_and_do_not_grow():
     sim = s.simulation(s.particles(1372), s.integrator(s.BASIC["psd1"], 1e-4))
-    reporter = mws.MobilityReporter(None, 2, 2, memoryLimit=200e6)
-    sim.reporters.append(reporter)
-
-    def size():
-        sums = reporter._sums
-        return sum(a.nbytes for a in (*sums.correlator.buffers.values(), sums.blocks.sums, sums.blocks.counts))
-
-    sim.step(10)
-    before = size()
-    sim.step(300)
-    assert size() == before == reporter._sums.nbytes < 200e6
+    sim.reporters.append(mws.MobilityReporter(None, 2, 2, memoryLimit=50e6))
+    tracemalloc.start()
+    try:
+        sim.step(10)
+        before = tracemalloc.get_traced_memory()[0]
+        sim.step(150)
+        after = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert 40e6 < before < 50e6
+    assert after < before + 1e6

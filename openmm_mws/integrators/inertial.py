@@ -1,7 +1,7 @@
 """Dynamics with inertia."""
 
+from ..dynamics.program import add_steps
 from .base import WeightedIntegrator
-from .program import add_steps
 
 
 class InertialMalliavinIntegrator(WeightedIntegrator):

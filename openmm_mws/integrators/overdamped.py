@@ -3,8 +3,9 @@
 import numpy as np
 from openmm import unit
 
+from ..dynamics import variables
+from ..dynamics.program import add_steps
 from .base import WeightedIntegrator
-from .program import add_steps
 
 
 class MalliavinIntegrator(WeightedIntegrator):
@@ -52,9 +53,9 @@ class MalliavinIntegrator(WeightedIntegrator):
         It is T f²/⟨f²⟩, averaged over the degrees of freedom that move, so it scatters about T by √(2/their number).
         It is not the effective temperature D/μ.
         """
-        program = self._program()
+        program = variables.noise_program(variables.recipe_of(self), variables.step_size(self))
         force = sum(weight * self._per_dof(name)[:, : self.getDimensions()] for name, weight in program.outputs.items())
-        temperature = np.broadcast_to(np.reshape(self._get("mws_temperature"), (-1, 1)), np.shape(force))
+        temperature = np.broadcast_to(np.reshape(variables.get_setting(self, "temperature"), (-1, 1)), np.shape(force))
         moving = np.not_equal(force, 0)  # OpenMM never touches the variables of a massless particle.
         if not moving.any():
             return float(temperature.mean()) * unit.kelvin

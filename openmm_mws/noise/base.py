@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 from openmm import unit
 
-from .._arguments import finite_array
+from .._arguments import finite_array, unknown
+from .._limits import NESTING, NOISE_ORDER, NOISE_VARIABLES
 from .._types import Array, Json, Value
 from .source import Source
 
@@ -31,6 +32,8 @@ class Noise(abc.ABC):
 
     def __init__(self, sources: Iterable[Source]) -> None:
         sources = tuple(sources)
+        NOISE_ORDER.check(max(source.order for source in sources), "The noise")
+        NOISE_VARIABLES.check(sum(max(source.order, 1) * source.size for source in sources), "The noise")
         amplitude = np.sqrt(sum(source.gain @ source.gain for source in sources))
         self._sources = tuple(dataclasses.replace(source, output=source.output / amplitude) for source in sources)
 
@@ -39,16 +42,15 @@ class Noise(abc.ABC):
         """Return the keyword arguments that make this noise again, in a form that JSON can hold."""
 
     @classmethod
-    def _from_arguments(cls, arguments: Json) -> "Noise":
+    def _from_arguments(cls, arguments: Json, depth: int) -> "Noise":
         return cls(**arguments)
 
-    def _describe(self) -> Json:
-        return {"type": self._kind, **self._arguments()}
+    def _variants(self) -> tuple["Noise", ...]:
+        return (self,)
 
-    @staticmethod
-    def _from_description(description: Json) -> "Noise":
-        arguments = dict(description)
-        return Noise._kinds[arguments.pop("type")]._from_arguments(arguments)
+    def _equals(self, other: Any) -> bool:
+        """Compare with a noise of the same kind."""
+        return bool(self._arguments() == other._arguments())
 
     def spectrum(self, omega: Value) -> Array:
         """Return the power at angular frequencies `omega` (1/ps), scaled so that ``spectrum(0)`` is 1."""
@@ -61,10 +63,35 @@ class Noise(abc.ABC):
         return np.sum([source.correlation(t) for source in self._sources], axis=0)
 
     def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Noise) and self._describe() == other._describe()
+        return isinstance(other, Noise) and self._kind == other._kind and self._equals(other)
 
     def __hash__(self) -> int:
-        return hash(repr(self))
+        return hash((self._kind, len(self._sources)))
 
     def __repr__(self) -> str:
         return f"{self._kind}({', '.join(f'{key}={value!r}' for key, value in self._arguments().items())})"
+
+
+def sources_of(noise: Noise) -> tuple[Source, ...]:
+    """Return the independent filters whose outputs add up to the noise."""
+    return noise._sources
+
+
+def variants(noise: Noise) -> tuple[Noise, ...]:
+    """Return the ways in which weights may be read from a noise. The first needs every variable that the rest do."""
+    return noise._variants()
+
+
+def describe(noise: Noise) -> Json:
+    """Return the form in which a noise is stored."""
+    return {"type": noise._kind, **noise._arguments()}
+
+
+def rebuild(description: Json, depth: int = 0) -> Noise:
+    """Undo `describe`."""
+    NESTING.check(depth, "The noise")
+    arguments = dict(description)
+    kind = arguments.pop("type")
+    if kind not in Noise._kinds:
+        raise unknown("kind of noise", kind, Noise._kinds)
+    return Noise._kinds[kind]._from_arguments(arguments, depth)

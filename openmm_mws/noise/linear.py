@@ -4,6 +4,7 @@ import numpy as np
 from openmm import unit
 
 from .._arguments import finite_array
+from .._limits import NOISE_VARIABLES
 from .._types import Array, Json, Value
 from .base import Noise
 from .source import Source
@@ -27,6 +28,7 @@ class LinearNoise(Noise):
         c = np.atleast_2d(finite_array(C, unit.dimensionless, "C"))
         b = b[:, None] if b.ndim == 1 else b
         q = len(a)
+        NOISE_VARIABLES.check(max(*a.shape, *b.shape), "The noise")
         if a.shape != (q, q) or b.ndim != 2 or len(b) != q or c.shape != (1, q):
             raise ValueError(
                 f"A, B and C must have shapes (q, q), (q, p) and (1, q), not {a.shape}, {b.shape} and {c.shape}. "

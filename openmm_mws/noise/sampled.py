@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from .._types import Array
-from .base import Noise
+from .base import Noise, sources_of
 from .source import Source, shares
 
 
@@ -95,11 +95,11 @@ class SampledNoise:
     """
 
     def __init__(self, noise: Noise, dt: float) -> None:
-        self.sources = [SampledSource(source, dt) for source in noise._sources]
+        self.sources = [SampledSource(source, dt) for source in sources_of(noise)]
         #: The highest time derivative in the response formula: the paper's n'.
-        self.order = max(source.order for source in noise._sources if source.weighted)
+        self.order = max(source.order for source in sources_of(noise) if source.weighted)
         channels, wiener, free = [], [], []
-        for sampled, share in zip(self.sources, shares(noise._sources), strict=True):
+        for sampled, share in zip(self.sources, shares(sources_of(noise)), strict=True):
             source, scale = sampled.source, sampled.scale
             rows = min(source.order, self.order) + 1
             channels.append(np.zeros((self.order + 1, source.size)))

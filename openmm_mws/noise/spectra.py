@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from openmm import unit
 
-from .._arguments import positive, whole
+from .._arguments import brief, positive, whole
+from .._limits import NOISE_ORDER, NOISE_VARIABLES
 from .._types import Json, Value
 from .base import Noise
 from .source import Source
@@ -87,6 +88,7 @@ class PSD2Noise(_TimedNoise):
 
     def __init__(self, *, persistenceTime: Value = None, correlationTime: Value = None, order: int = 2) -> None:
         self._order = whole(order, "order")
+        NOISE_ORDER.check(self._order, "The noise")
         ell = math.sqrt(self._order) / self._set_time(persistenceTime, correlationTime)
         super().__init__([_matern(ell, self._order)])
 
@@ -102,7 +104,8 @@ class LorentzianNoise(Noise):
 
     def __init__(self, modes: Sequence[Sequence[Value]]) -> None:
         if len(modes) == 0 or any(not hasattr(mode, "__len__") or len(mode) != 3 for mode in modes):
-            raise ValueError(f"modes must be a list of one or more (sigma, ell, omega), not {modes!r}")
+            raise ValueError(f"modes must be a list of one or more (sigma, ell, omega), not {brief(modes)}")
+        NOISE_VARIABLES.check(2 * len(modes), "The noise")
         rate = unit.picosecond**-1
         self._modes = [
             [

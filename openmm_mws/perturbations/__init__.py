@@ -1,8 +1,8 @@
 """The extra forces F̂ whose effect the weights measure."""
 
-from .base import Perturbation
+from .base import Perturbation, StoredPerturbation
 from .field import FieldPerturbation
 from .force import ForcePerturbation
 from .parameter import ParameterPerturbation
 
-__all__ = ["FieldPerturbation", "ForcePerturbation", "ParameterPerturbation", "Perturbation"]
+__all__ = ["FieldPerturbation", "ForcePerturbation", "ParameterPerturbation", "Perturbation", "StoredPerturbation"]

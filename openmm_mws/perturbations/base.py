@@ -1,11 +1,14 @@
 """What an integrator and a reporter need from a perturbation."""
 
 import abc
+import json
+from dataclasses import dataclass
 from typing import ClassVar
 
 import openmm
 
 from .._types import Json
+from .hidden import HiddenForce
 
 
 class Perturbation(abc.ABC):
@@ -37,3 +40,43 @@ class Perturbation(abc.ABC):
     @staticmethod  # noqa: B027
     def check(description: Json, context: openmm.Context) -> None:
         """Raise ``ValueError`` if the steps would not give F̂ in this Context. Called as a measurement starts."""
+
+    @staticmethod
+    def _prepare(description: Json, system: openmm.System) -> HiddenForce | None:
+        """Look at the finished System as a Context is made. Return a Force that holds the part of F̂ on its sites."""
+        return None
+
+
+@dataclass(frozen=True)
+class StoredPerturbation:
+    """What an integrator keeps of a perturbation: its `name`, the name of its class, and its description as `text`."""
+
+    name: str
+    kind: str
+    text: str
+
+    @classmethod
+    def of(cls, name: str, perturbation: Perturbation) -> "StoredPerturbation":
+        return cls.from_json(name, {"type": type(perturbation).__name__, **perturbation.describe()})
+
+    @classmethod
+    def from_json(cls, name: str, record: Json) -> "StoredPerturbation":
+        return cls(name, record["type"], json.dumps(record))
+
+    def to_json(self) -> Json:
+        return json.loads(self.text)
+
+    @property
+    def particles(self) -> list[int] | None:
+        """The only particles on which it acts, if it names any."""
+        return self.to_json().get("particles")
+
+    def _class(self) -> type[Perturbation]:
+        """Return its class, or the base class if the script that defined it is not this one."""
+        return Perturbation._kinds.get(self.kind, Perturbation)
+
+    def prepare(self, system: openmm.System) -> HiddenForce | None:
+        return self._class()._prepare(self.to_json(), system)
+
+    def check(self, context: openmm.Context) -> None:
+        self._class().check(self.to_json(), context)

@@ -4,20 +4,23 @@ import copy
 
 import openmm
 
+from .._arguments import brief
 from .._types import Json
 from .base import Perturbation
+from .hidden import SWITCH, HiddenForce
 
 
 class ForcePerturbation(Perturbation):
     """F̂ is the force of `force`, which must not be in the System.
 
-    Make it before the Context. It adds to `system` a copy of `force`, in a force group of its own and multiplied by a
-    parameter that is zero except while the integrator reads F̂, so no energy, force or minimization sees it.
+    Make it before the Context. It adds to `system` a copy of `force`, multiplied by a parameter that is zero except
+    while the integrator reads F̂, so no energy, force or minimization sees it. The copy goes in the highest force group
+    that is free, which the System's own forces may use later. A step evaluates that group twice more.
     """
 
     def __init__(self, system: openmm.System, force: openmm.Force) -> None:
         if not isinstance(system, openmm.System) or not isinstance(force, openmm.Force):
-            raise TypeError(f"ForcePerturbation needs a System and a Force, not {system!r} and {force!r}")
+            raise TypeError(f"ForcePerturbation needs a System and a Force, not {brief(system)} and {brief(force)}")
         if any(force.this == other.this for other in system.getForces()):
             raise ValueError(
                 f"This {type(force).__name__} is already in the System, where it drives the dynamics. "
@@ -25,40 +28,31 @@ class ForcePerturbation(Perturbation):
             )
         used = {other.getForceGroup() for other in system.getForces()}
         used |= {f.getReciprocalSpaceForceGroup() for f in system.getForces() if isinstance(f, openmm.NonbondedForce)}
-        free = set(range(1, 32)) - used
-        if not free:
-            raise ValueError("A ForcePerturbation needs a force group of its own, but groups 1 to 31 are all in use")
-        self._group = max(free)
+        group = max(set(range(1, 32)) - used, default=31)
         self._name = type(force).__name__
-        switch = _switch(self._group)
-        wrapper = openmm.CustomCVForce(f"{switch}*perturbation")
+        self._index = sum(other.getName().startswith(f"{SWITCH}{group}") for other in system.getForces())
+        self._hidden = _hidden(group, self._index)
+        wrapper = openmm.CustomCVForce(f"{self._hidden.switch}*perturbation")
         wrapper.addCollectiveVariable("perturbation", copy.deepcopy(force))
-        wrapper.addGlobalParameter(switch, 0)
-        wrapper.setForceGroup(self._group)
-        wrapper.setName(switch)
-        system.addForce(wrapper)
+        self._hidden.add_to(system, wrapper)
 
     def addComputation(self, integrator: openmm.CustomIntegrator, target: str) -> None:
-        integrator.addComputeGlobal(_switch(self._group), "1")
-        integrator.addComputePerDof(target, f"f{self._group}")
-        integrator.addComputeGlobal(_switch(self._group), "0")
-        # The switch already hides it; this spares evaluating it a second time. The mask is a signed 32-bit integer.
-        mask = integrator.getIntegrationForceGroups() & 0xFFFFFFFF & ~(1 << self._group)
-        integrator.setIntegrationForceGroups(mask - (mask >> 31 << 32))
+        self._hidden.compute(integrator, target)
 
     def describe(self) -> Json:
-        return {"force": self._name, "group": self._group}
+        return {"force": self._name, "group": self._hidden.group} | ({"index": self._index} if self._index else {})
 
     @staticmethod
-    def check(description: Json, context: openmm.Context) -> None:
-        group = description["group"]
-        names = [force.getName() for force in context.getSystem().getForces() if force.getForceGroup() == group]
-        if names != [_switch(group)]:
+    def _prepare(description: Json, system: openmm.System) -> None:
+        hidden = _hidden(description["group"], description.get("index", 0))
+        found = [force for force in system.getForces() if force.getName() == hidden.switch]
+        if not found:
             raise ValueError(
-                f"Force group {group} must hold the ForcePerturbation's force and nothing else, but holds {names}. "
-                "Assign force groups before making the perturbation."
+                f"This System lacks the {description['force']} of the integrator's ForcePerturbation. "
+                "Make the perturbation with the System that the Context gets, and leave its force's name alone."
             )
+        found[0].setForceGroup(hidden.group)  # Scripts often give every force of a System a group of its own.
 
 
-def _switch(group: int) -> str:
-    return f"mws_switch{group}"
+def _hidden(group: int, index: int) -> HiddenForce:
+    return HiddenForce(f"{SWITCH}{group}_{index}" if index else f"{SWITCH}{group}", group)

@@ -6,7 +6,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from .._arguments import positive, unknown
+from .._arguments import bare, brief, positive, unknown
 from .._types import Array, Json
 from .base import Perturbation
 
@@ -20,43 +20,54 @@ class ParameterPerturbation(Perturbation):
     The derivative is a central difference over ±`delta`, so it costs two more force evaluations a step. The default is
     a thousandth of the parameter's default value (or of 1, if that is zero). A reporter refuses a `delta` whose
     difference is off by more than 0.5%, whether through curvature or through rounding.
+
+    The force that has the parameter may be added later. The default is then a thousandth of the parameter's value.
     """
 
     def __init__(self, system: openmm.System, name: str, *, delta: float | None = None) -> None:
-        if not isinstance(system, openmm.System):
-            raise TypeError(f"ParameterPerturbation needs a System and a name, not {system!r}")
-        defaults = {key: value for force in system.getForces() for key, value in _parameters(force).items()}
-        if name not in defaults:
-            raise unknown("global parameter", name, defaults)
+        if not isinstance(system, openmm.System) or not isinstance(name, str):
+            raise TypeError(f"ParameterPerturbation needs a System and a name, not {brief(system)} and {brief(name)}")
         if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) or RESERVED.fullmatch(name):
-            raise ValueError(f"An integrator's expressions cannot refer to a parameter named {name!r}; rename it")
+            raise ValueError(f"An integrator's expressions cannot refer to a parameter named {brief(name)}; rename it")
+        defaults = _defaults(system)
         self._name = name
-        self._delta = (
-            1e-3 * (abs(defaults[name]) or 1) if delta is None else positive(delta, unit.dimensionless, "delta")
-        )
+        self._delta = None if delta is None else positive(delta, unit.dimensionless, "delta")
+        if delta is None and name in defaults:
+            self._delta = _default_delta(defaults[name])
+        elif delta is None and any(set(name.lower()) == set(other.lower()) for other in defaults):
+            # The same letters make it a slip of the pen, which is best named here and not when the Context is made.
+            raise ValueError(f"{unknown('global parameter', name, defaults)} If it is added later, give delta too.")
 
     def addComputation(self, integrator: openmm.CustomIntegrator, target: str) -> None:
         saved = f"{target}_saved"
+        delta = f"(0.001*select({saved}, abs({saved}), 1))" if self._delta is None else repr(self._delta)
         integrator.addGlobalVariable(saved, 0)
         integrator.addComputeGlobal(saved, self._name)
-        integrator.addComputeGlobal(self._name, f"{saved} - {self._delta!r}")
+        integrator.addComputeGlobal(self._name, f"{saved} - {delta}")
         integrator.addComputePerDof(target, "f")
-        integrator.addComputeGlobal(self._name, f"{saved} + {self._delta!r}")
-        integrator.addComputePerDof(target, f"(f - {target})/{2 * self._delta!r}")
+        integrator.addComputeGlobal(self._name, f"{saved} + {delta}")
+        integrator.addComputePerDof(target, f"(f - {target})/(2*{delta})")
         integrator.addComputeGlobal(self._name, saved)
 
     def describe(self) -> Json:
         return {"parameter": self._name, "delta": self._delta}
 
     @staticmethod
+    def _prepare(description: Json, system: openmm.System) -> None:
+        defaults = _defaults(system)
+        if description["parameter"] not in defaults:
+            raise unknown("global parameter", description["parameter"], defaults)
+
+    @staticmethod
     def check(description: Json, context: openmm.Context) -> None:
-        name, delta = description["parameter"], description["delta"]
+        name = description["parameter"]
         value = context.getParameter(name)
+        delta = description["delta"] or _default_delta(value)
 
         def force(shift: float) -> Array:
             context.setParameter(name, value + shift)
             state = context.getState(forces=True, groups=context.getIntegrator().getIntegrationForceGroups())
-            return state.getForces(asNumpy=True).value_in_unit_system(unit.md_unit_system)
+            return bare(state.getForces(asNumpy=True))
 
         try:
             narrow, wide = force(delta) - force(-delta), (force(2 * delta) - force(-2 * delta)) / 2
@@ -71,8 +82,16 @@ class ParameterPerturbation(Perturbation):
             )
 
 
+def _default_delta(value: float) -> float:
+    return 1e-3 * (abs(value) or 1)
+
+
+def _defaults(system: openmm.System) -> dict[str, float]:
+    return {key: value for force in system.getForces() for key, value in _parameters(force).items()}
+
+
 def _parameters(force: openmm.Force) -> dict[str, float]:
-    if isinstance(force, openmm.PythonForce):
+    if type(force).__name__ == "PythonForce":  # New in OpenMM 8.5.
         return dict(force.getGlobalParameters())
     count = force.getNumGlobalParameters() if hasattr(force, "getNumGlobalParameters") else 0
     found = {force.getGlobalParameterName(i): force.getGlobalParameterDefaultValue(i) for i in range(count)}

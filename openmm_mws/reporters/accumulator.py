@@ -1,68 +1,70 @@
-"""Everything that a reporter adds up."""
+"""Everything that a measurement adds up."""
 
-import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._types import Array, Json
-from ..results.base import Run
+from ..results import Run
+from ..results.stored import variant_name
 from ..statistics.blocks import MAX_BLOCKS, Blocks
 from ..statistics.checks import MONITORS
-from ..statistics.correlator import Correlator, Pairs, lags_up_to, levels_up_to
-
-Shape = tuple[int, ...]
+from ..statistics.correlator import Correlator, lags_up_to, levels_up_to
+from ..statistics.writes import Write
+from .sampling import Sample, Shapes
 
 
 class Accumulator:
-    """The buffers and sums of one run. Their size is fixed when it is made."""
+    """The buffers and sums of one run, for each variant of its noise. Their size is fixed when it is made."""
 
-    def __init__(self, longest: int, origin: Shape, weight: Shape, sums: Shape, limit: float) -> None:
+    def __init__(self, longest: int, variants: Sequence[Shapes], limit: float) -> None:
         lags = len(lags_up_to(longest))
         slots = sum(level.slots for level in levels_up_to(longest))
-        self.nbytes = 8 * (slots * (math.prod(origin) + math.prod(weight)) + MAX_BLOCKS * lags * (math.prod(sums) + 1))
+        self.nbytes = 8 * sum(
+            slots * (math.prod(origin) + math.prod(weight)) + MAX_BLOCKS * lags * (math.prod(sums) + 1)
+            for origin, weight, sums in variants
+        )
         if self.nbytes > limit:
             raise ValueError(
                 f"The reporter would need {self.nbytes / 1e6:.4g} MB of buffers, and memoryLimit is "
                 f"{limit / 1e6:.4g} MB. Use a longer reportInterval, a shorter maxLag, an atomSubset or a smaller "
                 "observable, or raise the limit."
             )
-        self.correlator = Correlator(longest, origin, weight)
-        self.blocks = Blocks(lags, sums)
-        self.monitors = Blocks(len(MONITORS))
-        self.frames = 0
-        #: Identifies the trajectory: copies of one run, however they came about, have the same.
-        self.fingerprint = ""
-        #: False while the sums hold part of a frame, which is how an interrupt can leave them.
-        self.whole = True
+        self._correlators = [Correlator(longest, shapes.origin, shapes.weight) for shapes in variants]
+        self._blocks = [Blocks(lags, shapes.sums) for shapes in variants]
+        self._monitors = Blocks(len(MONITORS))
 
-    def add(self, origin: Array, weight: Array, products: Callable[[Pairs], Array], monitors: dict[int, float]) -> None:
-        frame = self.frames
-        self.whole = False
-        self.blocks.make_room(frame)
-        self.monitors.make_room(frame)
-        for pairs in self.correlator.add(frame, origin, weight):
-            self.blocks.add(frame, pairs.frames, pairs.rows, products(pairs))
-        for row, value in monitors.items():
-            self.monitors.add(frame, frame, row, value)
-        if frame <= 1:
-            self.fingerprint = hashlib.sha256(origin.tobytes() + weight.tobytes()).hexdigest()[:32]
-        self.frames += 1
-        self.whole = True
+    @property
+    def buffers(self) -> dict[str, Array]:
+        return {
+            variant_name(name, variant): buffer
+            for variant, correlator in enumerate(self._correlators)
+            for name, buffer in correlator.buffers.items()
+        }
 
-    def run(self, provenance: Json) -> Run:
-        if not self.whole:
-            raise RuntimeError("The reporter was interrupted while adding a report. Go back to its last checkpoint.")
-        provenance = {**provenance, "reports": self.frames, "fingerprint": self.fingerprint}
-        return Run(provenance, *self.blocks.used(self.frames), *self.monitors.used(self.frames))
+    def plan(self, frame: int, samples: Sequence[Sample], monitors: Mapping[int, float]) -> list[Write]:
+        """Return the writes that add a frame. Nothing changes until they are made."""
+        writes = self._monitors.plan(frame, frame, list(monitors), np.array(list(monitors.values())))
+        for sample, correlator, blocks in zip(samples, self._correlators, self._blocks, strict=True):
+            found = [(p.frames, p.rows, sample.products(p)) for p in correlator.pairs(frame, sample.weight)]
+            if found:  # Only the first frame completes no pair.
+                writes += blocks.plan(frame, *map(np.concatenate, zip(*found, strict=True)))
+            writes += correlator.plan(frame, sample.origin, sample.weight)
+        return writes
 
-    def resume(self, run: Run, buffers: dict[str, Any]) -> None:
+    def run(self, frames: int, provenance: Json) -> Run:
+        sums, counts = zip(*(blocks.used(frames) for blocks in self._blocks), strict=True)
+        return Run(provenance, sums, counts[0], *self._monitors.used(frames))
+
+    def resume(self, run: Run, buffers: Mapping[str, Any]) -> None:
         """Take over the sums of `run`, and the buffers that went with them. The accumulator must be new."""
-        self.frames, self.fingerprint = run.provenance["reports"], run.provenance["fingerprint"]
-        used = len(run.sums)
-        self.blocks.sums[:used], self.blocks.counts[:used] = run.sums, run.counts
-        self.monitors.sums[:used], self.monitors.counts[:used] = run.monitor_sums, run.monitor_counts
-        for name, buffer in self.correlator.buffers.items():
-            np.copyto(buffer, buffers[name])
+        used = len(run.counts)
+        for blocks, sums in zip(self._blocks, run.sums, strict=True):
+            blocks.sums[:used], blocks.counts[:used] = sums, run.counts
+        self._monitors.sums[:used], self._monitors.counts[:used] = run.monitor_sums, run.monitor_counts
+        for name, buffer in self.buffers.items():
+            if name not in buffers or buffers[name].shape != buffer.shape:
+                raise ValueError(f"The checkpoint is damaged: its buffer {name} is missing or has another shape")
+            buffer[...] = buffers[name]

@@ -1,24 +1,27 @@
 """χ(t) and MSD(t) as the run goes."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import openmm
 
-from .._types import Array, Json, PathLike, Value
+from .._types import Array, PathLike, Value
+from ..contexts.weights import WeightReader
 from ..results import MobilityResult
 from ..statistics import mobility
-from ..statistics.correlator import Pairs
-from .accumulator import Shape
 from .base import WeightReporter
+from .outputs import Outputs
+from .plan import Plan
+from .sampling import Request, Sample, Sampler, Shapes, Subject
 
 
 class MobilityReporter(WeightReporter[MobilityResult]):
     """Measures χ(t) and MSD(t), averaged over particles, axes and time origins, and from them μ, D and T_eff.
 
     χ is the paper's ``Σ_k ⟨x⁽ᵏ⁾ p_kk⟩`` for a constant force on one particle, with x taken from the time origin.
-    Append the reporter once the system is in its steady state. `result` returns a `MobilityResult`.
+    Append the reporter to a Simulation, or `attach` it to a Context, once the system is in its steady state. `result`
+    returns a `MobilityResult`.
 
     Parameters
     ----------
@@ -29,19 +32,18 @@ class MobilityReporter(WeightReporter[MobilityResult]):
     maxLag
         The longest lag, as a time. It is rounded down to whole report intervals.
     atomSubset
-        Indices or an MDTraj selection string. The default is every particle that has a mass.
+        Indices, a boolean mask or an MDTraj selection string. The default is every particle that has a mass.
     controlVariate
         Whether to subtract the error that the same noise makes for a free particle. That adds no bias, and removes
         nearly all the variance of χ in a dilute system.
     startStep
         No sample is taken before this step, so that one loop and one checkpoint can cover equilibration too.
+        Until then the script may change whatever it likes.
     checkpointFile, checkpointInterval
         Call `saveCheckpoint` at the first report after every so many steps.
     memoryLimit
         Refuse to start if the buffers need more than this many bytes.
     """
-
-    _kind = "mobility"
 
     def __init__(
         self,
@@ -56,38 +58,55 @@ class MobilityReporter(WeightReporter[MobilityResult]):
         checkpointInterval: int | None = None,
         memoryLimit: float = 2e9,
     ) -> None:
-        super().__init__(
-            file, reportInterval, maxLag, atomSubset, startStep, checkpointFile, checkpointInterval, memoryLimit
-        )
-        self._control = bool(controlVariate)
+        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit)
+        super().__init__(_Request(bool(controlVariate)), plan, Outputs.of(file, checkpointFile, checkpointInterval))
 
-    def _prepare(self, context: openmm.Context, positions: Array) -> tuple[Json, Shape, Shape, Shape]:
-        reader = self._reader
-        chosen = np.flatnonzero(reader.masses) if self._indices is None else np.array(self._indices)
+
+@dataclass(frozen=True)
+class _Request(Request):
+    kind = "mobility"
+    control_variate: bool
+
+    def sampler(self, subject: Subject) -> Sampler:
+        return _Sampler(subject, self.control_variate)
+
+
+class _Sampler(Sampler):
+    def __init__(self, subject: Subject, control_variate: bool) -> None:
+        reader = subject.readers[0]
+        chosen = np.flatnonzero(reader.masses) if subject.indices is None else np.array(subject.indices)
         if not chosen.size:
             raise ValueError("Every particle is massless, so nothing moves")
         for index in chosen[reader.amplitude[chosen] == 0]:
             cause = "has no noise (its temperature is zero)" if reader.masses[index] else "is massless and has no noise"
             raise ValueError(f"Particle {index} {cause}, so it has no weight. Leave it out with atomSubset.")
-        self._chosen = slice(None) if np.array_equal(chosen, np.arange(len(positions))) else chosen
+        self._chosen = slice(None) if np.array_equal(chosen, np.arange(len(reader.masses))) else chosen
+        self._readers = subject.readers
         # However many normals the noise draws, they reach χ through at most one combination for each derivative.
-        basis, triangle = np.linalg.qr(reader.noise.channels.T)
-        self._basis, self._coupling = basis.T, triangle.T
-        parameters = {
-            "controlVariate": self._control,
-            "freeMobility": float(np.mean(1 / (reader.masses * reader.friction)[chosen])),
+        self._factors = [np.linalg.qr(each.noise.channels.T) for each in self._readers]
+
+        xi = reader.masses * reader.friction
+        held = reader.recipe.inertial and any(force.frequency for force in reader.layout.forces)
+        self.parameters = {
+            "controlVariate": control_variate,
+            "freeMobility": float(np.mean(1 / xi[chosen])),
             "meanTemperature": float(reader.temperature[chosen].mean()),
+            "removedMobility": float(1 / xi.sum()) if held else 0.0,
         }
         dofs = len(chosen) * reader.dimensions
-        return parameters, (2, dofs), (len(self._basis), dofs), (5,)
+        self.shapes = [Shapes((2, dofs), (basis.shape[1], dofs), (mobility.SUMS,)) for basis, _ in self._factors]
+        self.provenance, self.settling = {}, 0
 
-    def _measure(self, history: Array, variables: dict[str, Array]) -> tuple[Array, Array, Callable[[Pairs], Array]]:
-        reader = self._reader
+    def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
+        return [self._one(r, *qr, history, variables) for r, qr in zip(self._readers, self._factors, strict=True)]
 
+    def _one(
+        self, reader: WeightReader, basis: Array, triangle: Array, history: Array, variables: dict[str, Array]
+    ) -> Sample:
         def flat(values: Array) -> Array:
             return values[:, self._chosen, : reader.dimensions].reshape(len(values), -1)
 
         path = flat(history)
         now = np.array([reader.differences(path), flat(reader.free_path(variables))])
         origin = np.array([path[-1], now[1, 0]])
-        return origin, self._basis @ flat(reader.wiener(variables)), mobility.sampler(origin, now, self._coupling)
+        return Sample(origin, basis.T @ flat(reader.wiener(variables)), mobility.sampler(origin, now, triangle.T))

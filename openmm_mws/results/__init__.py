@@ -1,7 +1,20 @@
 """What a measurement gives, and the file that keeps it."""
 
-from .base import Result, load, merge
+from .base import Result, from_stored, load, warn_of_checks, write_table
 from .mobility import MobilityResult
+from .pooling import merge
 from .response import ResponseResult
+from .stored import Run, Stored
 
-__all__ = ["MobilityResult", "ResponseResult", "Result", "load", "merge"]
+__all__ = [
+    "MobilityResult",
+    "ResponseResult",
+    "Result",
+    "Run",
+    "Stored",
+    "from_stored",
+    "load",
+    "merge",
+    "warn_of_checks",
+    "write_table",
+]

@@ -1,9 +1,8 @@
-"""Keep, pool and judge measurements."""
+"""What all results have in common."""
 
 import abc
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -15,27 +14,16 @@ from ..statistics import checks
 from ..statistics.checks import Check
 from ..statistics.correlator import lags_up_to
 from ..statistics.estimate import Average
-from . import archive
+from . import archive, summary
+from .stored import Run as Run  # Pickles of release 0.1 look for it here.
+from .stored import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ARRAYS = ("sums", "counts", "monitor_sums", "monitor_counts")
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """One trajectory's sums, by block of time, and where it came from."""
-
-    provenance: Json
-    sums: Array
-    counts: Array
-    monitor_sums: Array
-    monitor_counts: Array
-
 
 class Result(abc.ABC):
-    """What `MobilityResult` and `ResponseResult` have in common.
+    """What `MobilityResult` and `ResponseResult` have in common. Print one for its estimates and its checks.
 
     Attributes
     ----------
@@ -46,7 +34,7 @@ class Result(abc.ABC):
     parameters
         Every setting of the integrator, System and reporter that replicas must share, in OpenMM's units.
     provenance
-        For each run that went in, its seed, platform, versions and number of reports.
+        For each run that went in, its seeds, platform, versions and number of reports.
     duration
         The time in ps over which the runs together measured.
     """
@@ -61,27 +49,34 @@ class Result(abc.ABC):
         self.parameters = parameters
         self._runs = sorted(runs, key=lambda run: run.provenance["fingerprint"])
         self.provenance = [run.provenance for run in self._runs]
-        sums = np.concatenate([self._sums_of(run) for run in self._runs])
+        variants = [np.concatenate(sums) for sums in zip(*map(self._sums_of, self._runs), strict=True)]
         counts = np.concatenate([run.counts for run in self._runs])
         reached = np.count_nonzero(counts.sum(axis=0))
         interval = parameters["reportInterval"] * parameters["stepSize"]
         self.time: Array = lags_up_to(parameters["maxLagReports"])[:reached] * interval
         intervals = sum(run.provenance["reports"] - 1 for run in self._runs)
         self.duration: float = intervals * interval
-        headline, plateau = self._analyse(Average.of(sums[:, :reached], counts[:, :reached]))
+        headline, plateau = self._analyse([Average.of(sums[:, :reached], counts[:, :reached]) for sums in variants])
         self.checks: dict[str, Check] = {
             "drift": checks.drift([(run.monitor_sums, run.monitor_counts) for run in self._runs]),
             "length": checks.length(intervals / parameters["maxLagReports"], headline),
             "plateau": plateau,
         }
 
-    def _sums_of(self, run: Run) -> Array:
+    def _sums_of(self, run: Run) -> Sequence[Array]:
         """Return a run's sums, in a form that can be added to the other runs'."""
         return run.sums
 
     @abc.abstractmethod
-    def _analyse(self, means: Average) -> tuple[list[Average], Check]:
-        """Set the measured fields. Return the scalars whose errors matter most, and the test for a plateau."""
+    def _analyse(self, variants: Sequence[Average]) -> tuple[list[Average], Check]:
+        """Set the measured fields, from the means for each variant of the noise.
+
+        Return the scalars whose errors matter most, and the test for a plateau.
+        """
+
+    @abc.abstractmethod
+    def _summary(self) -> tuple[str, list[summary.Row]]:
+        """Return what was measured, in a few words, and the long-time estimates."""
 
     @abc.abstractmethod
     def _columns(self) -> dict[str, Array]:
@@ -101,81 +96,48 @@ class Result(abc.ABC):
 
     def save(self, path: PathLike) -> None:
         """Write everything to exactly `path`, atomically, for `load` to read. The format is a NumPy .npz."""
-        archive.write(path, *pack(self.kind, self.parameters, self._runs))
+        to_stored(self).write(path)
 
-    def _write_csv(self, path: PathLike) -> None:
-        columns = {"time": self.time, **self._columns()}
-        write_csv(path, list(columns), zip(*columns.values(), strict=True))
+    def _table(self) -> tuple[str, list[summary.Row], dict[str, Check]]:
+        subject, rows = self._summary()
+        runs = f"{len(self._runs)} run{'s' * (len(self._runs) > 1)}"
+        return f"{subject}: {self.duration:g} ps in {runs}, lags up to {self.time[-1]:g} ps", rows, self.checks
 
-    def _warn(self) -> None:
-        for check in self.checks.values():
-            if not check.passed:
-                warnings.warn(check.message, ReliabilityWarning, stacklevel=3)
+    def __repr__(self) -> str:
+        return summary.as_text(*self._table())
 
-
-def pack(kind: str, parameters: Json, runs: Sequence[Run]) -> tuple[Json, dict[str, Any]]:
-    """Return the header and arrays of an archive that holds these runs."""
-    arrays = {f"run{i}_{name}": getattr(run, name) for i, run in enumerate(runs) for name in _ARRAYS}
-    return {"kind": kind, "parameters": parameters, "runs": [run.provenance for run in runs]}, arrays
+    def _repr_html_(self) -> str:
+        return summary.as_html(*self._table())
 
 
-def unpack(header: Json, arrays: dict[str, Any]) -> list[Run]:
-    return [Run(run, *(arrays[f"run{i}_{name}"] for name in _ARRAYS)) for i, run in enumerate(header["runs"])]
+def from_stored(stored: Stored) -> Any:
+    return Result._kinds[stored.kind](stored.parameters, stored.runs)
+
+
+def to_stored(result: Result) -> Stored:
+    return Stored(result.kind, result.parameters, tuple(result._runs))
+
+
+def write_table(result: Result, path: PathLike) -> None:
+    """Write a result's curves as CSV."""
+    columns = {"time": result.time, **result._columns()}
+    write_csv(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def warn_of_checks(result: Result) -> None:
+    for check in result.checks.values():
+        if not check.passed:
+            warnings.warn(check.message, ReliabilityWarning, stacklevel=3)
 
 
 def load(path: PathLike) -> Any:
     """Return the `MobilityResult` or `ResponseResult` in a saved result, or the one so far in a checkpoint."""
-    header, arrays = archive.read(path)
-    runs = unpack(header, arrays)
-    if not any(run.counts.any() for run in runs):
+    stored = Stored.read(path)
+    if not stored.has_samples:
         raise ValueError(f"{path} is a checkpoint from before the first samples, so it holds no result yet")
-    result = Result._kinds[header["kind"]](header["parameters"], runs)
-    result._warn()
+    try:
+        result = from_stored(stored)
+    except (LookupError, TypeError, ValueError, ArithmeticError) as error:
+        raise archive.damaged(path, f"its header does not fit its sums ({error!r})") from None
+    warn_of_checks(result)
     return result
-
-
-def differences(first: Json, second: Json) -> list[str]:
-    """Name the parameters in which two measurements differ."""
-    keys = [key for key in first | second if first.get(key) != second.get(key)]
-    if "systemDigest" in keys:
-        keys.remove("systemDigest")
-        # The digest is of OpenMM's XML, which changes between its versions.
-        if not keys and first["systemDigest"]["openmm"] == second["systemDigest"]["openmm"]:
-            return ["the System (its forces, their parameters, or its constraints)"]
-
-    def brief(value: Any) -> str:
-        text = repr(value)
-        return text if len(text) < 200 else text[:200] + "..."
-
-    return [f"{key} ({brief(first.get(key))} against {brief(second.get(key))})" for key in keys]
-
-
-def merge(results: Iterable[Result]) -> Any:
-    """Pool independent replicas, as if one reporter had taken all their samples.
-
-    Results that differ in any of their `parameters` are refused, and so are two that share a seed or a trajectory.
-    """
-    results = list(results)
-    if not results:
-        raise ValueError("There are no results to merge")
-    first = results[0]
-    for result in results:
-        if not isinstance(result, Result):
-            raise TypeError(f"merge takes results, as from reporter.result() or load(path), not {result!r}")
-        if result.kind != first.kind:
-            raise ValueError(f"Cannot merge a {first.kind} result with a {result.kind} result")
-        different = differences(first.parameters, result.parameters)
-        if different:
-            raise ValueError(f"Cannot merge results that differ in {'; '.join(different)}")
-    runs = [run for result in results for run in result._runs]
-    if len({run.provenance["fingerprint"] for run in runs}) < len(runs):
-        raise ValueError("Cannot merge the same run twice: two of these results began with identical trajectories")
-    seeds = [seed for run in runs for seed in set(run.provenance["seeds"]) if seed]
-    if len(set(seeds)) < len(seeds):
-        raise ValueError(
-            f"Cannot merge runs with the same seed ({max(seeds, key=seeds.count)}): they may share their noise, "
-            "so they are not independent. Give each replica its own seed."
-        )
-    merged = type(first)(first.parameters, runs)
-    merged._warn()
-    return merged

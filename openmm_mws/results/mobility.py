@@ -1,5 +1,6 @@
 """The mobility, the diffusion coefficient and their ratio."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,12 +9,16 @@ from .._arguments import BOLTZMANN
 from .._types import Array
 from ..statistics import checks, mobility
 from ..statistics.checks import Check
-from ..statistics.estimate import Average, Estimate
+from ..statistics.estimate import Average, Estimate, blend
 from .base import Result
 from .drawing import COLORS, band
+from .summary import Row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: A CMMotionRemover may take away this share of the mobility before the result is no longer that of the system.
+_REMOVED_SHARE = 0.1
 
 
 class MobilityResult(Result):
@@ -40,12 +45,17 @@ class MobilityResult(Result):
     diffusion: Estimate
     effectiveTemperature: Estimate
 
-    def _analyse(self, means: Average) -> tuple[list[Average], Check]:
+    def _analyse(self, variants: Sequence[Average]) -> tuple[list[Average], Check]:
         time, axes = self.time, self.parameters["dimensions"]
-        chi = mobility.chi(means, time, self.parameters["freeMobility"] if self.parameters["controlVariate"] else None)
-        spread = means.map(lambda m: m[..., mobility.MSD] / 2)
-        mu, diffusion = (mobility.slope(curve, time, 0.5, 1) for curve in (chi, spread))
-        self.chi = chi.estimate()
+        free = self.parameters["freeMobility"] if self.parameters["controlVariate"] else None
+        chis = [mobility.chi(means, time, free) for means in variants]
+        spread = variants[0].map(lambda m: m[..., mobility.MSD] / 2)
+
+        def slope(curves: Sequence[Average], start: float, end: float) -> Average:
+            return blend([mobility.slope(curve, time, start, end) for curve in curves])
+
+        mu, diffusion = slope(chis, 0.5, 1), slope([spread], 0.5, 1)
+        self.chi = blend(chis).estimate()
         self.msd = spread.map(lambda s: 2 * axes * s).estimate()
         self.mobility = mu.estimate()
         self.diffusion = diffusion.estimate()
@@ -53,18 +63,37 @@ class MobilityResult(Result):
             self.effectiveTemperature = (diffusion / mu).map(lambda kT: kT / BOLTZMANN).estimate()
 
         halves = {
-            name: (mobility.slope(curve, time, 0.5, 0.75), mobility.slope(curve, time, 0.75, 1))
-            for name, curve in (("the slope of χ", chi), ("the slope of the MSD", spread))
+            name: (slope(curves, 0.5, 0.75), slope(curves, 0.75, 1))
+            for name, curves in (("the slope of χ", chis), ("the slope of the MSD", [spread]))
         }
-        plateau = checks.plateau(halves, len(time))
+        return [mu, diffusion], self._meaningful(checks.plateau(halves, len(time)))
+
+    def _meaningful(self, plateau: Check) -> Check:
+        """Fail a plateau whose slope is not a mobility."""
+        removed = self.parameters.get("removedMobility") or 0
+        if removed and removed > _REMOVED_SHARE * self.mobility.value:
+            return Check(
+                False,
+                plateau.statistic,
+                f"A CMMotionRemover holds the centre of mass, whose own mobility ({removed:.3g}) is not small beside "
+                f"the {self.mobility} that is left. For a single molecule that rest is an artefact of the step, and μ, "
+                "D and T_eff mean nothing. Leave the remover out, as with createSystem(removeCMMotion=False).",
+            )
         if plateau.passed and not self.mobility.value > 3 * self.mobility.error:
-            plateau = Check(
+            return Check(
                 False,
                 plateau.statistic,
                 f"No plateau shows: the mobility, {self.mobility}, cannot be told from zero, so D/μ means nothing. "
                 "Either the particles are confined or the run is too short.",
             )
-        return [mu, diffusion], plateau
+        return plateau
+
+    def _summary(self) -> tuple[str, list[Row]]:
+        return "Mobility", [
+            Row("mobility", self.mobility, "ps/dalton"),
+            Row("diffusion", self.diffusion, "nm²/ps"),
+            Row("effectiveTemperature", self.effectiveTemperature, "K"),
+        ]
 
     def _columns(self) -> dict[str, Array]:
         return {"chi": self.chi.value, "chi_error": self.chi.error, "msd": self.msd.value, "msd_error": self.msd.error}

@@ -1,5 +1,6 @@
 """The response of an observable."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from .._types import Array
 from ..statistics import checks, response
 from ..statistics.checks import Check
-from ..statistics.estimate import Average, Estimate
-from .base import Result, Run
+from ..statistics.estimate import Average, Estimate, blend, blend_share
+from .base import Result
 from .drawing import COLORS, band
+from .stored import Run
+from .summary import Row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,19 +40,27 @@ class ResponseResult(Result):
     limit: Estimate
     mean: Estimate
 
-    def _analyse(self, means: Average) -> tuple[list[Average], Check]:
-        shape = tuple(self.parameters["observableShape"])
-        terms = [(j, k) for j in range(self.parameters["order"] + 1) for k in range(j + 1)]
-        curves = response.term_curves(means, terms).map(lambda c: c.reshape(c.shape[:-1] + shape))
-        total = curves.map(lambda c: c.sum(axis=2))
-        limit = response.level(total, self.time, 0.5, 1)
-        self.response = total.estimate()
-        every = curves.estimate()
+    def _analyse(self, variants: Sequence[Average]) -> tuple[list[Average], Check]:
+        shape, terms = tuple(self.parameters["observableShape"]), response.terms_up_to(self.parameters["order"])
+
+        def by_term(means: Average) -> Average:
+            """Return (lags, terms, *shape). A variant of lower order has none of the last terms."""
+            own = response.terms_up_to(response.order_of(means.value))
+            padding = ((0, 0), (0, 0), (0, len(terms) - len(own)), (0, 0))
+            return response.term_curves(means, own).map(lambda c: np.pad(c, padding).reshape(*c.shape[:2], -1, *shape))
+
+        def level(start: float, end: float) -> Average:
+            return blend([response.level(total, self.time, start, end) for total in totals])
+
+        curves = [by_term(means) for means in variants]
+        totals = [curve.map(lambda c: c.sum(axis=2)) for curve in curves]
+        self.response = blend(totals).estimate()
+        every = blend(curves, np.broadcast_to(blend_share(totals), totals[0].value.shape)[:, None]).estimate()
         self.terms = {term: every[:, i] for i, term in enumerate(terms)}
+        limit, halves = level(0.5, 1), (level(0.5, 0.75), level(0.75, 1))
         self.limit = limit.estimate()
-        mean = means.map(lambda m: m[:, 0, -response.MOMENTS].reshape(len(m), *shape))
+        mean = variants[0].map(lambda m: m[:, 0, -response.MOMENTS].reshape(len(m), *shape))
         self.mean = Average(mean.value + self._offset(self._runs[0]).reshape(shape), mean.influence).estimate()
-        halves = (response.level(total, self.time, 0.5, 0.75), response.level(total, self.time, 0.75, 1))
         largest = np.abs(limit.value).argmax()
         headline = limit.map(lambda values: values.reshape(len(values), -1)[:, largest])
         return [headline], checks.plateau({"the response": halves}, len(self.time))
@@ -57,10 +68,20 @@ class ResponseResult(Result):
     def _offset(self, run: Run) -> Array:
         return np.array(run.provenance["offset"])
 
-    def _sums_of(self, run: Run) -> Array:
+    def _sums_of(self, run: Run) -> Sequence[Array]:
         """Each run takes an offset of its own off Φ, to keep rounding small. Pooling needs them to have the same."""
         shift = self._offset(run) - self._offset(self._runs[0])
-        return response.shifted(run.sums, run.counts, shift, self.parameters["order"])
+        return [response.shifted(sums, run.counts, shift, response.order_of(sums)) for sums in run.sums]
+
+    def _summary(self) -> tuple[str, list[Row]]:
+        name, perturbation = self.parameters["observable"], self.parameters["perturbation"]
+        per = (
+            "per kJ/mol/nm" if perturbation not in self.parameters["perturbations"] else f"per unit of {perturbation!r}"
+        )
+        return f"Response of Φ = {name} to {perturbation!r}", [
+            Row("limit", self.limit, f"units of Φ {per}"),
+            Row("mean", self.mean, "units of Φ"),
+        ]
 
     def _columns(self) -> dict[str, Array]:
         columns = {}

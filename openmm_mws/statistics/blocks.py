@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from .writes import Write
 
 #: When the blocks are full, neighbours are joined; a long run has between half this many and this many.
 MAX_BLOCKS = 128
@@ -22,18 +23,19 @@ class Blocks:
         self.sums = np.zeros((MAX_BLOCKS, rows, *shape))
         self.counts = np.zeros((MAX_BLOCKS, rows))
 
-    def make_room(self, frame: int) -> None:
-        """Call this once for each frame, in order, before adding any of its samples."""
-        if block_length(frame + 1) > block_length(frame):
-            for array in (self.sums, self.counts):
-                array[: MAX_BLOCKS // 2] = array[0::2] + array[1::2]
-                array[MAX_BLOCKS // 2 :] = 0
+    def plan(self, frame: int, origins: Any, rows: Any, values: Array | float) -> list[Write]:
+        """Return the writes that add one sample to each of `rows`, in the block of the frame at which it began.
 
-    def add(self, frame: int, origins: Any, rows: Any, values: Array | float) -> None:
-        """At `frame`, add one sample to each of `rows`, in the block of the frame at which it began."""
-        index = (origins // block_length(frame + 1), rows)
-        self.sums[index] += values
-        self.counts[index] += 1
+        Make them for each `frame` in order, even if it has no samples.
+        """
+        index, writes = (origins // block_length(frame + 1), rows), []
+        for array, added in ((self.sums, values), (self.counts, 1)):
+            before = array
+            if block_length(frame + 1) > block_length(frame):
+                before = np.concatenate([array[0::2] + array[1::2], np.zeros_like(array[0::2])])
+                writes.append(Write(array, ..., before))
+            writes.append(Write(array, index, before[index] + added))
+        return writes
 
     def used(self, frames: int) -> tuple[Array, Array]:
         """Return copies of the sums and counts of the blocks that `frames` frames reach into."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._types import Array
+from .writes import Write
 
 #: Lags up to this many frames are all kept. Each doubling beyond gets half as many again, from half as many origins.
 LAGS_PER_LEVEL = 32
@@ -69,22 +70,33 @@ class Correlator:
             self.buffers[f"origin{i}"] = np.zeros((level.slots, *origin_shape))
             self.buffers[f"pulse{i}"] = np.zeros((level.slots, *weight_shape))
 
-    def add(self, frame: int, origin: Array, weight: Array) -> Iterator[Pairs]:
-        """Take frame number `frame`, counted from 0, and yield the pairs that end on it."""
+    def pairs(self, frame: int, weight: Array) -> Iterator[Pairs]:
+        """Yield the pairs that end on frame number `frame`, counted from 0, before its `plan` has been carried out."""
+        for i, level in enumerate(self.levels):
+            if frame < level.lags[0] or (frame - level.lags[0]) % level.stride:
+                continue
+            origins, pulses = self.buffers[f"origin{i}"], self.buffers[f"pulse{i}"]
+            frames = frame - level.lags[level.lags <= frame]
+            rows = level.first_row + np.arange(len(frames))
+            slots = frames // level.stride % level.slots
+            # Large frames go a few at a time, so that the temporaries stay in the cache.
+            batch = max(1, 2**15 // (origins[0].size + weight.size))
+            for start in range(0, len(rows), batch):
+                part = slice(start, start + batch)
+                pairs = Pairs(rows[part], frames[part], origins[slots[part]], pulses[slots[part]])
+                if pairs.frames[0] + level.width == frame:  # That slice ends now, so its slot still has its start.
+                    pairs.pulse[0] = weight - pairs.pulse[0]
+                yield pairs
+
+    def plan(self, frame: int, origin: Array, weight: Array) -> list[Write]:
+        """Return the writes that store a frame."""
+        writes = []
         for i, level in enumerate(self.levels):
             origins, pulses = self.buffers[f"origin{i}"], self.buffers[f"pulse{i}"]
             if frame >= level.width and (frame - level.width) % level.stride == 0:
                 slot = (frame - level.width) // level.stride % level.slots
-                np.subtract(weight, pulses[slot], out=pulses[slot])
-            if frame >= level.lags[0] and (frame - level.lags[0]) % level.stride == 0:
-                frames = frame - level.lags[level.lags <= frame]
-                rows = level.first_row + np.arange(len(frames))
-                slots = frames // level.stride % level.slots
-                # Large frames go a few at a time, so that the temporaries stay in the cache.
-                batch = max(1, 2**15 // (origin.size + weight.size))
-                for start in range(0, len(rows), batch):
-                    part = slice(start, start + batch)
-                    yield Pairs(rows[part], frames[part], origins[slots[part]], pulses[slots[part]])
+                writes.append(Write(pulses, slot, weight - pulses[slot]))
             if frame % level.stride == 0:
                 slot = frame // level.stride % level.slots
-                origins[slot], pulses[slot] = origin, weight
+                writes += [Write(origins, slot, origin), Write(pulses, slot, weight)]
+        return writes

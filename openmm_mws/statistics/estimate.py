@@ -1,6 +1,7 @@
 """Averages with errors that respect correlation."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,18 @@ from .._types import Array
 class Estimate:
     """A measured `value` and its `error` (one standard error): two floats, or two arrays of one shape.
 
-    >>> print(Estimate(0.09651, 0.00083))
-    0.09651 ± 0.00083
+    It takes a format, and can be multiplied or divided by an exact number. Two Estimates cannot be combined, because
+    they do not know how they are correlated.
+
+    >>> mobility = Estimate(0.09651, 0.00083)
+    >>> print(mobility, f"{mobility:.3f}", -100 * mobility, sep="; ")
+    0.09651 ± 0.00083; 0.097 ± 0.001; -9.651 ± 0.083
     """
 
     value: Any
     error: Any
+
+    __array_ufunc__ = None  # So that NumPy's numbers leave a product to __rmul__.
 
     def __getitem__(self, index: Any) -> "Estimate":
         return Estimate(self.value[index], self.error[index])
@@ -28,6 +35,37 @@ class Estimate:
             return f"{self.value} ± {self.error}"
         digits = max(0, 1 - int(np.floor(np.log10(self.error))))
         return f"{self.value:.{digits}f} ± {self.error:.{digits}f}"
+
+    def __format__(self, spec: str) -> str:
+        """A width pads the whole. The rest of `spec` applies to the value and to the error."""
+        parts = re.fullmatch(r"(.?[<>^])?([-+ ]?)(\d*)(.*)", spec, re.DOTALL)
+        assert parts is not None
+        align, sign, width, number = parts.groups("")
+
+        def shown(values: Any, form: str) -> str:
+            return np.array2string(np.asarray(values, float), formatter={"float_kind": lambda v: format(v, form)})
+
+        text = f"{shown(self.value, sign + number)} ± {shown(self.error, number)}" if sign or number else str(self)
+        return format(text, (align or ">") + width)
+
+    def __mul__(self, factor: Any) -> "Estimate":
+        if not _is_real(factor):
+            return NotImplemented
+        return Estimate(self.value * factor, self.error * abs(factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Estimate":
+        if not _is_real(divisor):
+            return NotImplemented
+        return Estimate(self.value / divisor, self.error / abs(divisor))
+
+    def __neg__(self) -> "Estimate":
+        return self * -1
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, int | float | np.number | np.ndarray) and np.isrealobj(value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +105,27 @@ class Average:
         """Return the number of independent samples that the series of a scalar is worth."""
         variance = variance_of_sum(self.influence)
         return float(len(self.influence) * (self.influence**2).sum() / variance) if variance != 0 else np.inf
+
+
+def blend_share(estimators: Sequence[Average]) -> Array | float:
+    """Return the share of the first of one or two unbiased estimators that gives their blend the least variance."""
+    if len(estimators) == 1:
+        return 1.0
+    first, second = estimators
+    apart = first.influence - second.influence
+    spread = (apart * apart).sum(axis=0)
+    # Until there are blocks enough to tell, go with the second, which takes the fewer time derivatives.
+    share = np.divide(-(second.influence * apart).sum(axis=0), spread, out=np.zeros_like(spread), where=spread > 0)
+    return np.clip(share, 0, 1)
+
+
+def blend(estimators: Sequence[Average], share: Array | float | None = None) -> Average:
+    """Return the blend of one or two estimators of one thing, by default that of least variance."""
+    share = blend_share(estimators) if share is None else share
+    first, last = estimators[0], estimators[-1]
+    return Average(
+        last.value + share * (first.value - last.value), last.influence + share * (first.influence - last.influence)
+    )
 
 
 def variance_of_sum(series: Array) -> Array:

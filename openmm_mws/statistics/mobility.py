@@ -9,7 +9,8 @@ from .correlator import Pairs
 from .estimate import Average
 
 #: The sums that are kept for each lag.
-MSD, PULSE, FREE_PULSE, COVARIANCE, FREE_VARIANCE = range(5)
+SUMS = 5
+MSD, PULSE, FREE_PULSE, COVARIANCE, FREE_VARIANCE = range(SUMS)
 
 
 def sampler(origin: Array, now: Array, coupling: Array) -> Callable[[Pairs], Array]:
@@ -30,7 +31,7 @@ def sampler(origin: Array, now: Array, coupling: Array) -> Callable[[Pairs], Arr
 
     def products(pairs: Pairs) -> Array:
         moved = origin - pairs.origin
-        sums = np.empty((len(moved), 5))
+        sums = np.empty((len(moved), SUMS))
         sums[:, MSD] = dot(moved[:, 0], moved[:, 0])
         moved *= coupling[0, 0]
         moved += fixed[:, 0]

@@ -16,6 +16,16 @@ def sums_per_lag(order: int) -> int:
     return (order + 1) * (order + 2) // 2 + 2 * (order + 1) + MOMENTS
 
 
+def order_of(sums: Array) -> int:
+    """Undo `sums_per_lag`, for sums of shape (..., sums, components)."""
+    return next(order for order in range(sums.shape[-2]) if sums_per_lag(order) >= sums.shape[-2])
+
+
+def terms_up_to(order: int) -> list[tuple[int, int]]:
+    """Return the (j, k) of the paper's terms."""
+    return [(j, k) for j in range(order + 1) for k in range(j + 1)]
+
+
 def products(pairs: Pairs, now: Array, terms: list[tuple[int, int]]) -> Array:
     """Return one sample of each sum for each pair, as means over rows, with shape (pairs, sums, components).
 

@@ -14,7 +14,7 @@ from ..noise import Noise
 from ..results import Result
 from ..results.drawing import COLORS, band
 from .harmonic import Index
-from .sweep import Point
+from .sweep import Point, point_of
 
 #: Label, colour, line and marker, so that no reader depends on colour alone.
 _STYLES: dict[str, tuple[str, str, Any, str]] = {
@@ -45,7 +45,7 @@ def single(result: Result, path: Path) -> None:
     figure, (ax,) = _figure(1, 1, 6, 4)
     result.plot(ax)
     if result.kind == "mobility" and "q6End" in result.provenance[0]["notes"]:
-        point = Point._of(result)  # type: ignore[arg-type]
+        point = point_of(result)
         noise = (
             _STYLES[point.noise][0]
             + " noise"

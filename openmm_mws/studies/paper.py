@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..results import write_table
 from . import figures, harmonic
 from .settings import NOISES
 from .study import Study
@@ -30,7 +31,7 @@ def draw_harmonic(directory: Path, time: float, seed: int) -> None:
         indices = {name: pair[i] for name, pair in both.items()}
         for name, index in indices.items():
             index.simulated.save(directory / f"harmonic_{name}_index{i + 1}.npz")
-            index.simulated._write_csv(directory / f"harmonic_{name}_index{i + 1}.csv")
+            write_table(index.simulated, directory / f"harmonic_{name}_index{i + 1}.csv")
         figures.harmonic_index(indices, observable, directory / HARMONIC_FIGURES[i + 1])
 
 

@@ -1,49 +1,65 @@
 """Choose where a study runs."""
 
-import importlib.util
 import re
+import warnings
 
 import openmm
+
+from .._platforms import installed
+from ..systems.fluid import can_compile
 
 #: OpenCL implementations that run on the processor, where OpenMM's own CPU platform is the better choice.
 _EMULATED = re.compile(
     r"portable computing language|pocl|pthread|llvmpipe|\bcpu\b|xeon|core\(tm\)|epyc|processor", re.I
 )
+#: What OpenMM says on a machine that simply has no such GPU.
+_ABSENT = re.compile(r"No compatible OpenCL (platform|device)|clGetPlatformIDs|NO_DEVICE|hipErrorNoDevice")
 _MIXED = {"Precision": "mixed"}
+GPU_PLATFORMS = ("CUDA", "HIP", "OpenCL")
 
 
-def _installed() -> list[str]:
-    return [openmm.Platform.getPlatform(i).getName() for i in range(openmm.Platform.getNumPlatforms())]
+def _device(name: str) -> str:
+    """Return the name of the device that OpenMM picks. Only a Context shows whether one is free, and its driver new."""
+    system, platform = openmm.System(), openmm.Platform.getPlatformByName(name)
+    system.addParticle(1)
+    context = openmm.Context(system, openmm.VerletIntegrator(1), platform, _MIXED)
+    keys = [key for key in ("DeviceName", "OpenCLPlatformName") if key in platform.getPropertyNames()]
+    return " ".join(platform.getPropertyValue(context, key) for key in keys)
 
 
-def _gpu(name: str) -> dict[str, str] | None:
-    """Return the properties that select a real GPU in mixed precision on a platform, if it has one."""
-    if name not in _installed():
-        return None
+def _only_emulated(name: str) -> bool:
+    """Spare the seconds that a Context takes on a processor's OpenCL, where OpenMM can list the devices."""
+    platform = openmm.Platform.getPlatformByName(name)
+    devices = platform.getDevices(_MIXED) if name == "OpenCL" and hasattr(platform, "getDevices") else ()
+    return bool(devices) and all(_EMULATED.search(" ".join(dict(device).values())) for device in devices)
+
+
+def _has_gpu(name: str) -> bool:
     try:
-        devices = [dict(device) for device in openmm.Platform.getPlatformByName(name).getDevices(_MIXED)]
-    except openmm.OpenMMException:  # The plugin is there, but no driver.
-        return None
-    for device in devices:
-        if not _EMULATED.search(" ".join(device.values())):
-            return {key: value for key, value in device.items() if key.endswith("Index")} | _MIXED
-    return None
+        return name in installed() and not _only_emulated(name) and not _EMULATED.search(_device(name))
+    except openmm.OpenMMException as error:
+        if not _ABSENT.search(str(error)):
+            warnings.warn(
+                f"{name} is installed but cannot be used, so the next fastest platform is. Its GPUs may be busy, or "
+                f"its driver too old for this OpenMM: {error}",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return False
 
 
 def choose(request: str, *, fluid: bool, threads: int | None = None) -> tuple[str, dict[str, str]]:
     """Return a platform's name, or "compiled" for the fluid's Numba kernel on Reference, and its properties."""
     if request == "auto":
-        for name in ("CUDA", "HIP", "OpenCL"):
-            properties = _gpu(name)
-            if properties is not None:
-                return name, properties
-        request = "compiled" if fluid and importlib.util.find_spec("numba") else "CPU"
+        request = next(filter(_has_gpu, GPU_PLATFORMS), "compiled" if fluid else "CPU")
     if request == "compiled":
         if not fluid:
             raise ValueError("The platform 'compiled' runs only the built-in Yukawa fluid")
-        return request, {}
-    if request not in _installed():
-        raise ValueError(f"The platform {request} is not available here. These are: {', '.join(_installed())}.")
+        if can_compile():
+            return request, {}
+        request = "CPU"
+    if request not in installed():
+        raise ValueError(f"The platform {request} is not available here. These are: {', '.join(installed())}.")
     if request == "CPU":
         return request, {"Threads": str(threads)} if threads else {}
     return request, {} if request == "Reference" else dict(_MIXED)

@@ -1,5 +1,6 @@
 """Prepare, equilibrate and measure one system, in a directory from which the run can be resumed."""
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -11,11 +12,11 @@ import openmm
 from openmm import app
 from tqdm import tqdm
 
+from .._arguments import bare
 from .._types import Json
 from ..integrators import InertialMalliavinIntegrator, MalliavinIntegrator
-from ..reporters import MobilityReporter
-from ..reporters.watch import bare, blown_up
-from ..results import MobilityResult, archive
+from ..reporters import MobilityReporter, blown_up, result_so_far
+from ..results import MobilityResult, Stored, write_table
 from ..systems.fluid import YukawaFluid, bond_order
 from . import platforms
 from .settings import Settings
@@ -35,9 +36,9 @@ def is_crystal(q6: float, particles: int) -> bool:
 
 def saved_notes(path: Path) -> Json:
     """Return the notes in a run's checkpoint or result."""
-    notes = archive.read(path)[0]["runs"][0]["notes"]
+    notes = Stored.read(path).notes
     if "settings" not in notes:
-        raise ValueError(f"{path} was not written by the openmm-mws command")
+        raise ValueError(f"{path} was written by a script's own reporter, and only that script can carry it on")
     return notes
 
 
@@ -89,7 +90,8 @@ class MobilityRun:
         self.settings, self.directory, self._fluid = settings, directory, build is None
         directory.mkdir(parents=True, exist_ok=True)
         for draft in directory.glob(".*.????????.tmp"):  # Left by a job that was killed as it wrote.
-            draft.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                draft.unlink()
         self._start = settings.steps(settings.equilibration) + settings.interval
         self._reporter = MobilityReporter(directory / CSV, settings.interval, settings.maxLag, startStep=self._start)
         self.simulation = make_simulation(settings, build, threads)
@@ -111,7 +113,7 @@ class MobilityRun:
             return None
         if self._fluid:
             self._notes["q6End"] = self._bond_order()
-        return self._reporter._result()
+        return result_so_far(self._reporter)
 
     def _save(self) -> MobilityResult | None:
         result = self._result()
@@ -165,7 +167,7 @@ class MobilityRun:
             result = self._save()
             if result is not None:
                 result.save(self.directory / RESULT)
-                result._write_csv(self.directory / CSV)
+                write_table(result, self.directory / CSV)
         if signals:
             raise Stopped(signals[0])
         assert result is not None
@@ -175,7 +177,9 @@ class MobilityRun:
 def refuse_other_settings(path: Path, settings: Settings) -> None:
     saved = saved_notes(path)["settings"]
     different = [
-        f"{key} ({saved[key]} against {value})" for key, value in settings.physics().items() if saved[key] != value
+        f"{key} ({saved.get(key)} against {value})"
+        for key, value in settings.physics().items()
+        if saved.get(key) != value
     ]
     if different:
         raise ValueError(f"{path} is from a run that differs in {', '.join(different)}. Use another output directory.")

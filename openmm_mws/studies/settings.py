@@ -8,7 +8,8 @@ from typing import Any
 from openmm import unit
 
 from .._arguments import BOLTZMANN, positive, unknown, whole
-from ..noise import Noise, OUNoise, PSD1Noise, PSD2Noise, WhiteNoise
+from .._limits import PARTICLES, STEPS
+from ..noise import Noise, OUNoise, PSD1Noise, PSD2Noise, WhiteNoise, sources_of
 from ..statistics.checks import MIN_LAGS_PER_RUN
 
 NOISES: dict[str, Callable[..., Noise]] = {
@@ -26,6 +27,11 @@ def choice(value: Any, what: str, valid: Any) -> str:
         if isinstance(value, str) and value.strip().lower() == name.lower():
             return name
     raise unknown(what, value, valid)
+
+
+def check_target(targetError: Any) -> None:
+    if targetError is not None and positive(targetError, unit.dimensionless, "targetError") >= 1:
+        raise ValueError(f"targetError is a fraction, such as 0.02 for 2%, not {targetError}")
 
 
 def fluid_step_size(tau: float, density: float) -> float:
@@ -62,6 +68,7 @@ class Settings:
         put("noise", choice(self.noise, "noise", NOISES))
         put("platform", choice(self.platform, "platform", PLATFORMS))
         put("particles", whole(self.particles, "particles"))
+        PARTICLES.check(self.particles, "The run")
         put("seed", whole(self.seed, "seed"))
         if self.seed >= 2**31:
             raise ValueError(f"seed must be below 2**31, not {self.seed}")
@@ -86,7 +93,7 @@ class Settings:
                 put(name, positive(getattr(self, name), expected, name, or_zero=name == "equilibration"))
 
         # The slopes settle once the cages have relaxed, which takes about 1, and the noise has forgotten itself.
-        memory = 1 / self.make_noise()._sources[0].rates.min()
+        memory = 1 / sources_of(self.make_noise())[0].rates.min()
         plateau = round(1 + min(7 * memory, 10 * self.persistenceTime), 1)
         if self.stepSize is None:
             put("stepSize", fluid_step_size(self.persistenceTime, self.density))
@@ -96,6 +103,8 @@ class Settings:
             put("equilibration", 2 * plateau)
         if self.time is None:
             put("time", (20 if self.targetError is None else 1000) * self.maxLag)
+        for name in ("time", "maxLag", "equilibration"):
+            STEPS.check(getattr(self, name) / self.stepSize, name)
         if self.maxLag < 2 * self.stepSize:
             raise ValueError(f"maxLag ({self.maxLag:g}) must be at least two steps of {self.stepSize:g}")
         if self.time < self.maxLag:

@@ -18,7 +18,9 @@ class Stopped(Exception):
 def deferred_signals() -> Iterator[list[int]]:
     """Yield a list that collects the signals that arrive. Off the main thread, Python delivers none."""
     received: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    # On Windows, Ctrl-Break is the only request to stop that another process can send.
+    names = ("SIGINT", "SIGTERM", "SIGBREAK") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     previous = {number: signal.signal(number, lambda n, _: received.append(n)) for number in numbers}
     try:
         yield received

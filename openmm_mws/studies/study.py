@@ -4,6 +4,7 @@ import codecs
 import dataclasses
 import hashlib
 import itertools
+import re
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,11 +14,10 @@ import numpy as np
 from openmm import unit
 
 from .._arguments import BOLTZMANN, positive, unknown, whole
+from .._limits import NESTING, RUNS, STUDY_BYTES
 from .._types import PathLike
 from ..systems.fluid import box_length
-from .settings import NOISES, Settings, choice
-
-MAX_RUNS = 10_000
+from .settings import NOISES, Settings, check_target, choice
 
 #: Settings that only a System of the user's own can differ in; the fluid's reduced units fix them.
 _MODEL_KEYS = ("temperature", "frictionCoeff", "dimensions", "inertial")
@@ -85,12 +85,11 @@ class Study:
             object.__setattr__(self, name, tuple(values))
         for name, minimum in (("replicas", 1), ("particles", 1), ("seed", 0)):
             object.__setattr__(self, name, whole(getattr(self, name), name, minimum))
-        if self.targetError is not None and positive(self.targetError, unit.dimensionless, "targetError") >= 1:
-            raise ValueError(f"targetError is a fraction, such as 0.02 for 2%, not {self.targetError}")
+        check_target(self.targetError)
         spectra = sum(1 if name == "white" else len(self.persistenceTimes) for name in self.noises)
         runs = spectra * len(self.densities) * self.replicas
-        if runs > MAX_RUNS:
-            raise ValueError(f"The grid has {runs} runs, and the limit is {MAX_RUNS}. Split it into several studies.")
+        if runs > RUNS.most:
+            raise ValueError(f"The grid has {runs} runs, and the limit is {RUNS.most}. Split it into several studies.")
         self._points()  # Each run checks its own settings.
 
     def _points(self) -> dict[str, list[Settings]]:
@@ -126,7 +125,7 @@ class Study:
     def read(cls, path: PathLike) -> "Study":
         """Read a TOML file whose keys are the arguments above, in UTF-8, UTF-16 or UTF-32."""
         try:
-            table = tomllib.loads(_decoded(Path(path).read_bytes()))
+            table = _table(Path(path))
             keys = [field.name for field in dataclasses.fields(cls)]
             arguments = {}
             for key, value in table.items():
@@ -143,13 +142,34 @@ class Study:
             if "noises" not in arguments:
                 raise ValueError('noises is missing; add a line such as noises = ["ou", "psd2"]')
             return cls(**arguments)
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, RecursionError) as error:
             raise ValueError(f"{path}: {error}") from None
+
+
+def _table(path: Path) -> dict[str, Any]:
+    example = 'a study file is TOML text, with lines such as noises = ["ou", "psd2"]'
+    if path.is_dir():
+        raise ValueError(f"that is a directory; {example}")
+    with open(path, "rb") as stream:
+        data = stream.read(STUDY_BYTES.most + 1)
+    if data.startswith((b"PK\x03\x04", b"\x89PNG", b"time,", b"noise,")):
+        raise ValueError(f"that is a result, a table or a figure; {example}")
+    STUDY_BYTES.check(len(data) if len(data) <= STUDY_BYTES.most else max(len(data), path.stat().st_size), "it")
+    text = _decoded(data)
+    # The parser recurses into brackets, and takes a time that grows as the square of a dotted key's length.
+    bare = re.sub(r"#.*", "", text)
+    depths = itertools.accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
+    dots = (key.count(".") for key in re.findall(r"^(?:[^=\n]*=|\s*\[[^]\n]*\])", bare, re.MULTILINE))
+    NESTING.check(max([0, *depths, *dots]), "it")
+    return tomllib.loads(text)
 
 
 def _listed(values: Any) -> list[Any]:
     bare = values._value if unit.is_quantity(values) else values
-    return list(values) if isinstance(bare, list | tuple | range | np.ndarray) else [values]
+    if not isinstance(bare, list | tuple | range | np.ndarray):
+        return [values]
+    RUNS.check(len(bare[: RUNS.most + 1]), "One axis of the grid alone")
+    return list(values)
 
 
 def _seed(label: str) -> int:

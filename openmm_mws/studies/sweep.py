@@ -12,9 +12,10 @@ from tqdm import tqdm
 
 from .._arguments import whole
 from .._files import writable, write_csv
+from .._limits import WORKERS
 from .._types import PathLike
 from ..errors import ReliabilityWarning
-from ..results import MobilityResult, load, merge
+from ..results import MobilityResult, Stored, load, merge
 from ..statistics.estimate import Estimate
 from . import executors, platforms
 from .run import CHECKPOINT, RESULT, Builder, MobilityRun, finished, is_crystal, refuse_other_settings
@@ -38,11 +39,6 @@ class Point:
     result: MobilityResult | None
     failures: tuple[str, ...] = ()
 
-    @classmethod
-    def _of(cls, result: MobilityResult) -> "Point":
-        settings = result.provenance[0]["notes"]["settings"]
-        return cls(settings["noise"], settings["persistenceTime"], settings["density"], result)
-
     def _q6(self, key: str) -> float | None:
         runs = self.result.provenance if self.result else []
         return max((run["notes"][key] for run in runs if key in run["notes"]), default=None)
@@ -52,8 +48,7 @@ class Point:
         """T_eff/T."""
         if self.result is None:
             raise ValueError(f"This point has no result: {'; '.join(self.failures)}")
-        measured, bath = self.result.effectiveTemperature, self.result.parameters["meanTemperature"]
-        return Estimate(measured.value / bath, measured.error / bath)
+        return self.result.effectiveTemperature / self.result.parameters["meanTemperature"]
 
     @property
     def flags(self) -> list[str]:
@@ -79,6 +74,12 @@ class Point:
         return row
 
 
+def point_of(result: Any) -> Point:
+    """Return the point that a result of the command or of a sweep stands for."""
+    settings = result.provenance[0]["notes"]["settings"]
+    return Point(settings["noise"], settings["persistenceTime"], settings["density"], result)
+
+
 _COLUMNS = (
     *("noise", "tau_p", "density", "particles", "replicas", "dt", "max_lag", "run_time"),
     *("mobility", "mobility_error", "diffusion", "diffusion_error", "teff_ratio", "teff_ratio_error"),
@@ -99,10 +100,17 @@ def _is_done(settings: Settings, directory: Path) -> bool:
     return False
 
 
+def _saved_step(directory: Path) -> int:
+    path = directory / CHECKPOINT
+    place = Stored.read(path).place if path.exists() else None
+    return place["step"] if place else 0
+
+
 def _default_workers(study: Study, fluid: bool) -> int:
-    if platforms.choose(study.platform, fluid=fluid)[0] in ("CUDA", "HIP", "OpenCL"):
+    if platforms.choose(study.platform, fluid=fluid)[0] in platforms.GPU_PLATFORMS:
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, WORKERS.most)
 
 
 def sweep(
@@ -135,6 +143,7 @@ def sweep(
     study._check_model(fluid=build is None)
     if scheduler is None:
         workers = _default_workers(study, build is None) if workers is None else whole(workers, "workers")
+        WORKERS.check(workers, "workers")
         try:
             pickle.dumps(build)
         except (pickle.PicklingError, AttributeError) as error:
@@ -158,7 +167,11 @@ def sweep(
         jobs = {
             key: functools.partial(_work, runs[key], root / RUNS / key, build, checkpointSeconds) for key in pending
         }
-        outcomes = executors.run_locally(jobs, workers) if workers else executors.run_on_dask(jobs, scheduler)
+        outcomes = (
+            executors.run_locally(jobs, workers)
+            if workers
+            else executors.run_on_dask(jobs, scheduler, lambda key: _saved_step(root / RUNS / key))
+        )
         failures = dict(
             tqdm(outcomes, total=len(runs), initial=len(runs) - len(jobs), unit="run", disable=not progress)
         )

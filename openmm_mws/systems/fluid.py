@@ -1,6 +1,8 @@
 """The paper's fluid."""
 
+import importlib
 import math
+import warnings
 
 import numpy as np
 import openmm
@@ -8,6 +10,7 @@ from openmm import app, unit
 from scipy import optimize, spatial, special
 
 from .._arguments import positive, whole
+from .._limits import PARTICLES
 from .._types import Array
 from .yukawa import YukawaForce, checked_parameters
 
@@ -22,6 +25,7 @@ MAX_DENSITY = 1.1
 def box_length(numParticles: int, density: float) -> float:
     """Return the side of the cubic box, having checked that such a fluid can be made."""
     count = whole(numParticles, "numParticles")
+    PARTICLES.check(count, "The fluid")
     density = positive(density, unit.nanometer**-3, "density")
     if density > MAX_DENSITY:
         raise ValueError(f"density must be at most {MAX_DENSITY}, where the particles jam, not {density:g}")
@@ -48,7 +52,7 @@ class YukawaFluid:
         Seeds the positions.
     compiled
         Replace `YukawaForce` by a Numba kernel with the same parameters, which is faster on a CPU. Run it on the
-        Reference platform. It needs the "fast" extra.
+        Reference platform. Without the "fast" extra it gives a warning and the plain force.
     """
 
     def __init__(
@@ -56,28 +60,40 @@ class YukawaFluid:
     ) -> None:
         length = box_length(numParticles, density)
         count = int(numParticles)
-        self.system = openmm.System()
-        self.system.setDefaultPeriodicBoxVectors(*(length * np.eye(3)))
-        for _ in range(count):
-            self.system.addParticle(1)
-        self.system.addForce(_compiled_force() if compiled else _force(count))
+        self.system = fluid_system(count, length, compiled=compiled)
         self.topology = bead_topology(count)
         self.topology.setUnitCellDimensions(openmm.Vec3(length, length, length))
         self.positions = unit.Quantity(_disordered(count, length, np.random.default_rng(seed)), unit.nanometer)
 
 
-def _force(count: int) -> YukawaForce:
-    force = YukawaForce(AMPLITUDE, KAPPA, SIGMA, CUTOFF)
+def fluid_system(count: int, length: float, *, compiled: bool = False) -> openmm.System:
+    system, force = openmm.System(), YukawaForce(AMPLITUDE, KAPPA, SIGMA, CUTOFF)
+    system.setDefaultPeriodicBoxVectors(*(length * np.eye(3)))
     for _ in range(count):
+        system.addParticle(1)
         force.addParticle()
-    return force
+    system.addForce(_compiled_force() if compiled and can_compile() else force)
+    return system
 
 
-def _compiled_force() -> openmm.PythonForce:
+def can_compile() -> bool:
+    """Tell whether the compiled force can be had, with a warning if it cannot."""
     try:
-        from .kernel import YukawaKernel
-    except ImportError as error:
-        raise ImportError(f"compiled=True needs Numba, which the 'fast' extra installs: {error}") from error
+        openmm.PythonForce  # noqa: B018
+        importlib.import_module(".kernel", __package__)
+    except Exception as error:  # A Numba that does not suit this NumPy or LLVM fails in many ways.
+        warnings.warn(
+            f"The compiled force needs Numba (the 'fast' extra) and OpenMM 8.5, so a slower one is used: {error}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+def _compiled_force() -> openmm.Force:
+    from .kernel import YukawaKernel
+
     force = openmm.PythonForce(YukawaKernel(CUTOFF), checked_parameters(AMPLITUDE, KAPPA, SIGMA))
     force.setUsesPeriodicBoundaryConditions(True)
     return force

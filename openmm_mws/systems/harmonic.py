@@ -9,8 +9,9 @@ from scipy import linalg
 
 from .._arguments import BOLTZMANN, positive, positive_array
 from .._types import Array, Value
-from ..noise import Noise
+from ..noise import Noise, sources_of
 from ..noise.source import shares
+from ..statistics.response import terms_up_to
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class HarmonicWell:
         self._xi = positive(mass, unit.dalton, "mass") * positive(frictionCoeff, unit.picosecond**-1, "frictionCoeff")
         self._k = positive(stiffness, unit.kilojoule_per_mole / unit.nanometer**2, "stiffness")
         amplitude = math.sqrt(2 * self._xi * kT)
-        sources = noise._sources
+        sources = sources_of(noise)
         self._order = max(source.order for source in sources if source.weighted)
 
         # d(state) = drift @ state dt + kick @ dw, where the state is x and then every source's variables.
@@ -73,7 +74,7 @@ class HarmonicWell:
 
     def forceResponse(self, t: Value) -> ExactResponse:
         """Return the paper's first sensitivity index: the response of ⟨x⟩ to F̂ = 1."""
-        starts = {(j, k): self._kick @ self._channels[j] * (j == k) for j, k in self._terms()}
+        starts = {(j, k): self._kick @ self._channels[j] * (j == k) for j, k in terms_up_to(self._order)}
         return self._response(self._drift, starts, self._times(t))
 
     def stiffnessResponse(self, t: Value) -> ExactResponse:
@@ -81,15 +82,12 @@ class HarmonicWell:
         identity = np.eye(len(self._drift))
         drift = np.kron(self._drift, identity) + np.kron(identity, self._drift)  # How the second moments evolve.
         starts = {}
-        for j, k in self._terms():
+        for j, k in terms_up_to(self._order):
             # The covariance of the present state with x at a time s ago is exp(drift s) times that with x now.
             memory = np.linalg.matrix_power(-self._drift, j - k) @ self._covariance[0]
             kicked = np.outer(self._kick @ self._channels[j], memory)
             starts[j, k] = (kicked + kicked.T).ravel()
         return self._response(drift, starts, self._times(t))
-
-    def _terms(self) -> list[tuple[int, int]]:
-        return [(j, k) for j in range(self._order + 1) for k in range(j + 1)]
 
     def _response(self, drift: Array, starts: dict[tuple[int, int], Array], t: Array) -> ExactResponse:
         """Each term is the k-th time derivative of the integral of ``exp(drift t) start``."""

@@ -1,5 +1,6 @@
 """The Yukawa force as a compiled neighbour-list kernel, for CPUs. Importing this needs Numba."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -18,6 +19,16 @@ Pairs = NDArray[np.uint32]
 _NEAR_SKIN, _WIDE_SKIN = 0.2, 0.85
 #: Pairs go through the vector loop in batches that fit the first-level cache.
 _BATCH = 512
+
+
+def _compiled(**options: Any) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # There is nowhere to cache it.
+            return numba.njit(**options)(function)
+
+    return decorate
 
 
 class YukawaKernel:
@@ -63,7 +74,7 @@ def _pairs(positions: Array, box: Box, distance: float) -> Pairs:
     return np.column_stack([keys >> 32, keys & 0xFFFFFFFF]).astype(np.uint32)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@_compiled(error_model="numpy")
 def _within(positions: Array, pairs: Pairs, box: Box, distance: float) -> Pairs:
     kept, count = np.empty_like(pairs), 0
     inverse = (1 / box[0], 1 / box[1], 1 / box[2])
@@ -77,7 +88,7 @@ def _within(positions: Array, pairs: Pairs, box: Box, distance: float) -> Pairs:
     return kept[:count]
 
 
-@numba.njit(cache=True)
+@_compiled()
 def _two_longest_moves(now: Array, then: Array) -> float:
     """Return the most by which any two particles can have come closer."""
     first = second = 0.0
@@ -103,7 +114,7 @@ def _exp(x: float) -> float:
     return value
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
+@_compiled(error_model="numpy", fastmath={"contract"})
 def _interact(dx: Array, dy: Array, dz: Array, energies: Array, box: Box, constants: tuple[float, ...]) -> None:
     """Turn separations into forces in place. This loop is the one that compiles to vector instructions."""
     amplitude, kappa, sigma, cutoff = constants
@@ -119,7 +130,7 @@ def _interact(dx: Array, dy: Array, dz: Array, energies: Array, box: Box, consta
         dx[p], dy[p], dz[p], energies[p] = scale * x, scale * y, scale * z, pair
 
 
-@numba.njit(cache=True)
+@_compiled()
 def _forces(positions: Array, pairs: Pairs, box: Box, constants: tuple[float, ...]) -> tuple[float, Array]:
     forces = np.zeros_like(positions)
     dx, dy, dz, energies = np.ones(_BATCH), np.ones(_BATCH), np.ones(_BATCH), np.ones(_BATCH)

@@ -15,6 +15,12 @@ def _energy(prefix: str) -> str:
     return f"{prefix}amplitude*exp(-{prefix}kappa*(r - {prefix}sigma))/r"
 
 
+def is_yukawa(force: openmm.CustomNonbondedForce) -> bool:
+    """Tell whether a force was made as a `YukawaForce`."""
+    energy = force.getEnergyFunction()
+    return energy == _energy(energy.rpartition("amplitude*")[0])
+
+
 def checked_parameters(amplitude: Value, kappa: Value, sigma: Value) -> dict[str, float]:
     return {
         "amplitude": finite_array(amplitude, _AMPLITUDE, "amplitude").item(),
@@ -43,11 +49,6 @@ class YukawaForce(openmm.CustomNonbondedForce):
         self.setNonbondedMethod(openmm.CustomNonbondedForce.CutoffPeriodic)
         self.setCutoffDistance(positive(cutoff, unit.nanometer, "cutoff"))
         self.setName("YukawaForce")
-
-    @staticmethod
-    def _recognises(force: openmm.CustomNonbondedForce) -> bool:
-        energy = force.getEnergyFunction()
-        return energy == _energy(energy.rpartition("amplitude*")[0])
 
     def getAmplitude(self) -> unit.Quantity:
         """Return the default value of A."""

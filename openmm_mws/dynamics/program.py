@@ -5,15 +5,20 @@ spends one pass on each number that changes and no more. Coefficients are global
 needs no new program.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import openmm
 
+from .._limits import INTEGRATOR_VARIABLES
 from ..noise.sampled import SampledNoise, SampledSource
 from ..perturbations import Perturbation
 
 Step = tuple[str, str]  #: A per-DOF variable and its new value.
+
+#: GPU platforms fuse adjacent steps into a kernel that stores every variable after every step, and compilers choke on
+#: that. With more variables than the first number, a kernel is ended after as many steps as the second.
+_CROWDED, _STEPS_PER_KERNEL = 16, 16
 
 
 class NoiseProgram:
@@ -90,9 +95,19 @@ class NoiseProgram:
         return normals + self._draw + self._follow
 
 
-def weight_variable(perturbation: int, normal: int, difference: int) -> str:
+def force_variable(tag: str) -> str:
+    """Name the variable that holds the F̂ of the perturbation with this tag."""
+    return f"mws_{tag}_force"
+
+
+def weight_variable(tag: str, normal: int, difference: int) -> str:
     """Name the variable that holds ``Σ g Δⁱδ`` for one normal g; δ is F̂ as a shift of the noise."""
-    return f"mws_p{perturbation}_g{normal}_d{difference}"
+    return f"mws_{tag}_g{normal}_d{difference}"
+
+
+def tags(index: int) -> tuple[str, str]:
+    """Return the tag of a perturbation's variables, and that of the part which acts through virtual sites."""
+    return f"p{index}", f"p{index}sites"
 
 
 def add_steps(integrator: openmm.CustomIntegrator, steps: Iterable[Step]) -> None:
@@ -101,8 +116,33 @@ def add_steps(integrator: openmm.CustomIntegrator, steps: Iterable[Step]) -> Non
     for variable, expression in steps:
         if variable not in declared:
             declared.add(variable)
+            INTEGRATOR_VARIABLES.check(len(declared), "The integrator, with this noise and these perturbations,")
             integrator.addPerDofVariable(variable, 0)
+        if len(declared) > _CROWDED and _ends_in_a_full_kernel(integrator):
+            integrator.beginIfBlock("0 > 1")
+            integrator.endBlock()
         integrator.addComputePerDof(variable, expression)
+
+
+def _ends_in_a_full_kernel(integrator: openmm.CustomIntegrator) -> bool:
+    count = integrator.getNumComputations()
+    last = range(max(count - _STEPS_PER_KERNEL, 0), count)
+    return all(integrator.getComputationStep(i)[0] == integrator.ComputePerDof for i in last)
+
+
+def _difference_steps(program: NoiseProgram, tag: str) -> list[Step]:
+    differences = [f"mws_{tag}_d{i}" for i in range(program.noise.order + 1)]
+    # The shift δ of the noise that gives F̂ after the same averaging as the noise gets.
+    shift = f"({force_variable(tag)} - mws_memory*{differences[0]})/(1 - mws_memory)"
+    return [(name, " - ".join([shift, *differences[:i]])) for i, name in enumerate(differences)][::-1]
+
+
+def _weight_steps(program: NoiseProgram, tag: str) -> list[Step]:
+    return [
+        (weight_variable(tag, b, i), f"{weight_variable(tag, b, i)} + {normal}*mws_{tag}_d{i}")
+        for b, (normal, order) in enumerate(program.normals)
+        for i in range(order + 1)
+    ]
 
 
 def add_noise_and_weights(
@@ -119,22 +159,27 @@ def add_noise_and_weights(
 
     # F̂ is taken before the normals are drawn, at positions that cannot depend on them.
     sums: list[Step] = []
-    for p, perturbation in enumerate(perturbations):
-        force = f"mws_p{p}_force"
-        integrator.addPerDofVariable(force, 0)
-        perturbation.addComputation(integrator, force)
-        differences = [f"mws_p{p}_d{i}" for i in range(program.noise.order + 1)]
-        # The shift δ of the noise that gives F̂ after the same averaging as the noise gets below.
-        shift = f"({force} - mws_memory*{differences[0]})/(1 - mws_memory)"
-        updates = [(name, " - ".join([shift, *differences[:i]])) for i, name in enumerate(differences)]
-        add_steps(integrator, reversed(updates))
-        for b, (normal, order) in enumerate(program.normals):
-            for i in range(order + 1):
-                total = weight_variable(p, b, i)
-                sums.append((total, f"{total} + {normal}*{differences[i]}"))
+    for index, perturbation in enumerate(perturbations):
+        tag, _ = tags(index)
+        integrator.addPerDofVariable(force_variable(tag), 0)
+        perturbation.addComputation(integrator, force_variable(tag))
+        add_steps(integrator, _difference_steps(program, tag))
+        sums += _weight_steps(program, tag)
 
     integrator.beginIfBlock("mws_memory > 0")
     add_steps(integrator, [("mws_previous", program.force)])
     integrator.endBlock()
     add_steps(integrator, program.advance() + sums)
     return f"((1 - mws_memory)*({program.force}) + mws_memory*mws_previous)"
+
+
+def append_weights(
+    integrator: openmm.CustomIntegrator,
+    program: NoiseProgram,
+    tag: str,
+    compute: Callable[[openmm.CustomIntegrator, str], None],
+) -> None:
+    """Add the weights of one more F̂ to a finished program. Each step ends by evaluating F̂ for the next."""
+    integrator.addPerDofVariable(force_variable(tag), 0)
+    add_steps(integrator, _difference_steps(program, tag) + _weight_steps(program, tag))
+    compute(integrator, force_variable(tag))

@@ -1,0 +1,56 @@
+"""Which force groups the dynamics uses.
+
+A CustomIntegrator keeps those that it had at its first step or energy query, whatever it is told and reports later.
+"""
+
+import math
+
+import numpy as np
+import openmm
+
+from .._arguments import bare
+from ..dynamics import variables
+from . import reading
+from .binding import Binding
+
+
+def requested(binding: Binding) -> int:
+    """Return the mask that the integrator reports, which OpenMM's reporters go by."""
+    return binding.current().getIntegrationForceGroups()
+
+
+def integrated(binding: Binding, integrator: openmm.CustomIntegrator) -> int:
+    """Return the mask of the force groups that move the particles."""
+    binding.note_groups()
+    candidates = list(dict.fromkeys(reversed(binding.requested_groups)))
+    if len(candidates) > 1:
+        binding.requested_groups = [binding.trial(lambda: _by_a_step(binding, integrator, candidates))]
+        binding.stepped = True
+    return binding.requested_groups[0]
+
+
+def _by_a_step(binding: Binding, integrator: openmm.CustomIntegrator, candidates: list[int]) -> int:
+    """Take a short step without noise, and return the first candidate whose forces explain it about as well as any."""
+    context, masses, recipe = binding.context, binding.layout.masses[:, None], variables.recipe_of(integrator)
+    start = reading.positions(context)
+    reading.place(context, start + np.random.default_rng(0).normal(0, 0.003, start.shape))
+    context.applyConstraints(1e-8)
+    start, drifts = reading.positions(context), []
+    for groups in candidates:
+        forces = bare(context.getState(forces=True, groups=groups).getForces(asNumpy=True))
+        context.setVelocities(np.divide(forces, masses, out=np.zeros_like(forces), where=masses > 0))
+        context.applyVelocityConstraints(1e-8)
+        drifts.append(reading.velocities(context))
+    context.setVelocities(0 * start)
+
+    dt = variables.step_size(integrator)
+    friction = max(np.abs(drifts).max(), 1e-30) * dt / 1e-3  # Nothing moves further than 0.001 nm.
+    variables.set_setting(integrator, "temperature", np.array(0.0), "temperature")
+    variables.set_setting(integrator, "friction", np.array(friction), "frictionCoeff")
+    openmm.CustomIntegrator.step(integrator, 1)
+    share = -math.expm1(-friction * dt) if recipe.inertial else 1
+    drift = (reading.positions(context) - start) * friction / (dt * share)
+    misses = [np.linalg.norm(((drift - expected) * (masses > 0))[:, : recipe.dimensions]) for expected in drifts]
+    return next(
+        (groups for groups, miss in zip(candidates, misses, strict=True) if miss <= 2 * min(misses)), candidates[0]
+    )

@@ -1,0 +1,18 @@
+"""Fit an integrator to the finished System, just before their Context is made."""
+
+import openmm
+
+from ..dynamics import variables
+from ..dynamics.program import append_weights, force_variable, tags
+
+
+def prepare(integrator: openmm.CustomIntegrator, system: openmm.System, *, bound: bool = False) -> None:
+    """A `bound` integrator, whose Context is being made again, can no longer be changed."""
+    recipe = variables.recipe_of(integrator)
+    if not bound:
+        variables.fit_to(integrator, system.getNumParticles())
+    for index, perturbation in enumerate(recipe.perturbations):
+        on_sites, (_, tag) = perturbation.prepare(system), tags(index)
+        if on_sites and not bound and force_variable(tag) not in variables.per_dof_names(integrator):
+            program = variables.noise_program(recipe, variables.step_size(integrator))
+            append_weights(integrator, program, tag, on_sites.compute)

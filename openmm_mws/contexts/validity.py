@@ -1,0 +1,132 @@
+"""Decide whether the response formula holds for a Context."""
+
+import warnings
+
+import numpy as np
+import openmm
+
+from .._platforms import precision, wraps_positions
+from .._types import Array
+from ..dynamics import variables
+from ..dynamics.program import force_variable, tags
+from ..errors import ReliabilityWarning
+from ..perturbations.parameter import RESERVED
+from . import reading
+from .binding import Binding
+from .weights import WeightReader, perturbation_index
+
+
+def binding_of(context: openmm.Context) -> Binding:
+    binding = Binding.of(context)
+    if binding is None:
+        raise ValueError(
+            f"The integrator is a {type(context.getIntegrator()).__name__}, which carries no weights. "
+            "Use MalliavinIntegrator or InertialMalliavinIntegrator."
+        )
+    return binding
+
+
+def active_integrator(binding: Binding) -> openmm.CustomIntegrator:
+    integrator = binding.active()
+    if integrator is None:
+        raise ValueError(
+            f"The CompoundIntegrator is set to its {type(binding.current()).__name__}, which carries no weights. "
+            "Call setCurrentIntegrator first, or give the reporter a startStep by which that is done."
+        )
+    return integrator
+
+
+def check_dynamics(binding: Binding, reader: WeightReader) -> None:
+    """Raise ``ValueError`` with the reason why the weights would give a wrong answer, if there is one."""
+    refuse_forces(binding, reader.recipe.inertial)
+    for name in binding.context.getParameters():
+        if RESERVED.fullmatch(name):
+            raise ValueError(f"The global parameter {name!r} would hide the integrator's own {name!r}; rename it")
+    if not reader.recipe.inertial:
+        for i, j, _ in binding.layout.constraints:
+            if reader.friction[i] != reader.friction[j]:
+                raise ValueError(
+                    f"Constrained particles {i} and {j} have different frictionCoeff. OpenMM shares a constraint's "
+                    "correction by mass, which without inertia is right only if they have the same. Vary the masses."
+                )
+    if precision(binding.context) == "single":
+        warnings.warn(
+            "Single precision rounds away small steps and the time differences that the response needs, more so the "
+            "longer the run. Give the Simulation platformProperties={'Precision': 'mixed'}.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
+
+
+def refuse_forces(binding: Binding, inertial: bool) -> None:
+    for index, force in enumerate(binding.layout.forces):
+        if "Barostat" in force.kind and not _is_switched_off(binding.context.getSystem(), index, force.kind):
+            raise ValueError(
+                f"The Context has a {force.kind}, a barostat whose moves the weights know nothing of. Equilibrate "
+                "with it, then set its frequency to 0, or remove it and call context.reinitialize(preserveState=True)."
+            )
+        if force.kind == "AndersenThermostat":
+            raise ValueError(
+                "The Context has an AndersenThermostat, a second heat bath that the weights know nothing of. Leave it "
+                "out; the integrator's noise sets the temperature."
+            )
+        if inertial and force.frequency not in (None, 1):
+            raise ValueError(
+                f"The CMMotionRemover acts every {force.frequency} steps, but the formula needs all steps to be "
+                "alike. Set its frequency to 1, or remove it, before the Context is made."
+            )
+
+
+def _is_switched_off(system: openmm.System, index: int, kind: str) -> bool:
+    """A barostat's frequency is the one thing that a Context reads from the System at every step."""
+    force = system.getForce(index) if index < system.getNumForces() else None
+    return force is not None and type(force).__name__ == kind and force.getFrequency() == 0
+
+
+def check_perturbation(binding: Binding, integrator: openmm.CustomIntegrator, name: str) -> None:
+    """Raise ``ValueError`` unless the program evaluates this F̂ here as it would on the CPU."""
+    recipe = variables.recipe_of(integrator)
+    index = perturbation_index(recipe, name)
+    if index is None:
+        return
+    binding.trial(lambda: recipe.perturbations[index].check(binding.context))
+    _refuse_shared_group(binding, integrator, name, force_variable(tags(index)[0]))
+    if wraps_positions(binding.context) and recipe.perturbations[index].to_json().get("force") != "PythonForce":
+        _refuse_wrapped(binding, integrator, name, force_variable(tags(index)[0]))
+
+
+def _refuse_shared_group(binding: Binding, integrator: openmm.CustomIntegrator, name: str, target: str) -> None:
+    """An integrator that release 0.1 stored reads a ForcePerturbation as all that is in its force group."""
+    steps = (integrator.getComputationStep(i) for i in range(integrator.getNumComputations()))
+    expressions = [expression for _, variable, expression in steps if variable == target]
+    for group in binding.layout.groups:
+        if expressions == [f"f{group}"]:
+            raise ValueError(
+                f"Force group {group} must hold the force of perturbation {name!r} and nothing else, since this "
+                "integrator was stored by release 0.1. Make a new integrator, which lets the System use any group."
+            )
+
+
+def _refuse_wrapped(binding: Binding, integrator: openmm.CustomIntegrator, name: str, target: str) -> None:
+    """Let the program evaluate F̂ with the molecules in different images of the box."""
+    context, random = binding.context, np.random.default_rng(0)
+    start, box = reading.positions(context), reading.box(context)
+    molecules = np.empty(len(start), dtype=int)
+    for number, members in enumerate(context.getMolecules()):
+        molecules[list(members)] = number
+
+    def evaluated(where: Array) -> Array:
+        reading.place(context, where)
+        openmm.CustomIntegrator.step(integrator, 1)
+        return variables.per_dof(integrator, target)
+
+    # A local F̂ may be zero where the particles are now, so they are also carried across the box together.
+    for offset in (np.zeros(3), *random.random((2, 3)) @ box):
+        images = random.choice([-1, 1], (molecules.max() + 1, 3))[molecules] @ box
+        here, there = (binding.trial(lambda x=x: evaluated(x)) for x in (start + offset, start + offset + images))  # type: ignore[misc]
+        if np.abs(there - here).max() > 0.02 * np.abs(here).max() + 1e-6:
+            raise ValueError(
+                f"Perturbation {name!r} does not have the period of the box, and the "
+                f"{context.getPlatform().getName()} platform wraps the positions that it sees. "
+                "Make it periodic, as with periodicdistance(), or use the CPU platform."
+            )

@@ -1,0 +1,47 @@
+"""Describe what a Context really simulates, as the `parameters` of a result."""
+
+import numpy as np
+import openmm
+
+from .._types import Array, Json
+from ..contexts import groups, identity, reading
+from ..contexts.binding import Binding
+from ..contexts.weights import WeightReader
+from ..dynamics.recipe import Recipe
+
+
+def _compact(values: Array) -> float | list[float]:
+    # Single precision holds seven digits of an array, and a description must not depend on the platform.
+    return float(values[0]) if values.min() == values.max() else values.astype(np.float32).astype(float).tolist()
+
+
+def structure(binding: Binding, recipe: Recipe) -> Json:
+    """Return what cannot change while the Context lasts."""
+    return {**recipe.to_json(), "numParticles": len(binding.layout.masses)}
+
+
+def settings(reader: WeightReader) -> Json:
+    return {
+        "stepSize": reader.dt,
+        "temperature": _compact(reader.temperature),
+        "frictionCoeff": _compact(reader.friction),
+    }
+
+
+def surroundings(binding: Binding) -> Json:
+    """Return what a checkpoint would overwrite."""
+    box = reading.box(binding.context).astype(np.float32).tolist() if binding.layout.periodic else None
+    return {"contextParameters": dict(binding.context.getParameters()), "box": box}
+
+
+def describe(binding: Binding, integrator: openmm.CustomIntegrator, recipe: Recipe, reader: WeightReader) -> Json:
+    """Return all that must be the same for samples to be pooled."""
+    mask = groups.integrated(binding, integrator)
+    return {
+        **structure(binding, recipe),
+        **settings(reader),
+        "masses": _compact(reader.masses),
+        **surroundings(binding),
+        "omittedForceGroups": sorted(group for group in binding.layout.groups if not mask >> group & 1),
+        **identity.identify(binding, mask),
+    }

@@ -1,0 +1,52 @@
+"""Keep a record of the random numbers that a measurement has used, so that `merge` can tell replicas from copies."""
+
+import warnings
+import weakref
+from collections.abc import Sequence
+from typing import ClassVar
+
+from .._types import Json
+from ..contexts.binding import Binding
+from ..errors import ReliabilityWarning
+
+
+class Lineage:
+    """`earlier` are the streams of the run that this one carries on."""
+
+    _active: ClassVar["weakref.WeakSet[Lineage]"] = weakref.WeakSet()
+
+    def __init__(self, binding: Binding, earlier: Sequence[Json]) -> None:
+        self._binding, self._earlier = binding, list(earlier)
+        self._streams: list[Json] = []
+        twins = (other._binding for other in self._active if other._binding is not binding)
+        if binding.seed and not binding.resumed and not earlier and any(twin.seed == binding.seed for twin in twins):
+            self._warn()
+        self._active.add(self)
+
+    def note(self, step: int, until: int) -> None:
+        """Record where the numbers for the coming steps will come from."""
+        stream, last = self._binding.stream, self._streams[-1] if self._streams else None
+        if last is not None and last["visit"] == stream.visit:
+            last["steps"][1] = until
+            return
+        source = stream.source % 2**48
+        used = {self._binding.seed % 2**48, *(earlier["source"] for earlier in self._streams)}
+        self._streams.append(
+            {"source": source, "visit": stream.visit, "context": self._binding.label, "steps": [step, until]}
+        )
+        if last is not None and source in used:
+            self._warn()
+
+    def streams(self, step: int) -> list[Json]:
+        """Return the record up to `step`."""
+        own = [stream | {"steps": [stream["steps"][0], min(stream["steps"][1], step)]} for stream in self._streams]
+        return self._earlier + own
+
+    def _warn(self) -> None:
+        warnings.warn(
+            "Another Context in this process has the same seed or generator, so the two simulations are not "
+            "independent; on Reference and CPU, making it or loading its checkpoint also replays this one's noise. "
+            "Give each its own seed, or run them in separate processes.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )

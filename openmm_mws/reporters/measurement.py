@@ -1,0 +1,146 @@
+"""One steady state of one Context, and the sums that have been taken of it."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import noise as noises
+from .._types import Array, Json
+from ..contexts import groups, validity
+from ..contexts.binding import Binding
+from ..contexts.reading import VariableReader
+from ..contexts.weights import WeightReader
+from ..dynamics import variables
+from ..results import Run, Stored
+from ..statistics import writes
+from . import conditions
+from .accumulator import Accumulator
+from .lineage import Lineage
+from .plan import Plan, Schedule
+from .sampling import Request, Subject
+from .stability import Stability
+from .watch import Watch
+
+#: The potential energy, which costs a force evaluation, is sampled no more often than this.
+STEPS_PER_ENERGY = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """How far a measurement has come. It is replaced whole, so an interrupt finds a step either taken or not."""
+
+    seen: int
+    frames: int = 0
+    #: Identifies the trajectory: copies of one run, however they came about, have the same.
+    fingerprint: str = ""
+    #: The positions at the last steps that were seen, and at the last report.
+    history: tuple[Array, ...] = ()
+    last_report: Array | None = None
+    #: What the last frame does to the sums, which may not all have been done yet.
+    pending: Sequence[writes.Write] = ()
+
+
+class Measurement:
+    """It is checked and complete once made. Given a checkpoint that the Context has just been set to, it goes on."""
+
+    def __init__(
+        self, binding: Binding, plan: Plan, request: Request, indices: list[int] | None, saved: Stored | None = None
+    ) -> None:
+        context, integrator = binding.context, validity.active_integrator(binding)
+        recipe = variables.recipe_of(integrator)
+        if saved is not None and len(saved.runs[0].sums) < len(recipe.variants()):
+            recipe = replace(
+                recipe, noise=noises.rebuild(saved.parameters["noise"])
+            )  # An open split adopts the stored.
+        readers = [WeightReader(integrator, binding.layout, variant) for variant in recipe.variants()]
+        reader, earlier = readers[0], {} if saved is None else saved.runs[0].provenance
+        validity.check_dynamics(binding, reader)
+        longest = plan.longest(reader.dt)
+        if plan.interval == 1 and reader.memory:
+            raise ValueError(
+                "reportInterval must be at least 2, because the averaged scheme spreads a force over two steps. "
+                "For a lag of a single step, give the integrator scheme='euler'."
+            )
+        mask = groups.integrated(binding, integrator)
+        self._sampler = request.sampler(Subject(binding, integrator, readers, indices, earlier))
+        self._sums = Accumulator(longest, self._sampler.shapes, plan.memory_limit)
+        self.parameters: Json = {
+            **conditions.describe(binding, integrator, recipe, reader),
+            "reportInterval": plan.interval,
+            "maxLagReports": longest,
+            "atomSubset": indices,
+            **self._sampler.parameters,
+        }
+        step = context.getStepCount()
+        first = max(plan.start, step + reader.history_length + self._sampler.settling)
+        self.schedule = Schedule(plan.interval, first, reader.history_length)
+        self._progress = Progress(step)
+        self._read_variables = VariableReader(context, integrator)
+        self.watch = Watch(binding, integrator, mask)
+        self.stability = Stability(context, reader, plan.interval, mask)
+        self.lineage = Lineage(binding, earlier.get("streams", ()))
+
+    def adopt(self, saved: Stored) -> None:
+        """Take over the sums of a checkpoint whose parameters are this measurement's."""
+        assert saved.place is not None
+        (run,), arrays = saved.runs, saved.arrays
+        self._sums.resume(run, arrays)
+        self.schedule = replace(self.schedule, first=saved.place["first"])
+        history = tuple(arrays["history"])[-self.schedule.history :]
+        frames, fingerprint = run.provenance["reports"], run.provenance["fingerprint"]
+        self._progress = Progress(saved.place["seen"], frames, fingerprint, history, arrays.get("last_report"))
+
+    @property
+    def progress(self) -> Progress:
+        """Finishes the last frame first, if an interrupt left it half done."""
+        if self._progress.pending:
+            writes.apply(self._progress.pending)
+            self._progress = replace(self._progress, pending=())
+        return self._progress
+
+    @property
+    def due(self) -> int:
+        """The next step that `take` needs."""
+        return self.schedule.after(self._progress.seen)
+
+    def take(self, positions: Array) -> None:
+        """Take the step that is `due`, whole or not at all."""
+        before, step = self.progress, self.due
+        after = replace(before, seen=step, history=(*before.history, positions)[-self.schedule.history :])
+        if self.schedule.is_report(step):
+            earlier = positions if before.last_report is None else before.last_report
+            self.stability.check_motion(earlier, positions)
+            after = replace(after, last_report=positions)
+            if self.schedule.is_sample(step):
+                after = self._with_frame(after, positions - earlier)
+        self._progress = after
+
+    def _with_frame(self, progress: Progress, moved: Array) -> Progress:
+        frame, values = progress.frames, self._read_variables()
+        self.watch.check_factors(values)
+        samples = self._sampler.sample(np.array(progress.history), values)
+        monitors = {1: float(np.mean(moved**2))} if frame else {}
+        if frame % -(-STEPS_PER_ENERGY // self.schedule.interval) == 0:
+            monitors[0] = self.stability.checked_energy()
+        self.watch.audit()
+        if frame <= 1:
+            data = samples[0].origin.tobytes() + samples[0].weight.tobytes()
+            progress = replace(progress, fingerprint=hashlib.sha256(data).hexdigest()[:32])
+        return replace(progress, frames=frame + 1, pending=self._sums.plan(frame, samples, monitors))
+
+    def run(self, provenance: Json) -> Run:
+        """Return the sums so far, with the measurement's part of the provenance added."""
+        progress = self.progress
+        own = {"reports": progress.frames, "fingerprint": progress.fingerprint}
+        streams = {"streams": self.lineage.streams(max(self.watch.step, progress.seen))}
+        return self._sums.run(progress.frames, provenance | self._sampler.provenance | own | streams)
+
+    def place(self) -> tuple[Json, dict[str, Array]]:
+        """Return what a checkpoint needs besides the sums."""
+        progress = self.progress
+        arrays = self._sums.buffers | {"history": np.array(progress.history)}
+        if progress.last_report is not None:
+            arrays["last_report"] = progress.last_report
+        return {"seen": progress.seen, "first": self.schedule.first}, arrays

@@ -1,0 +1,80 @@
+"""Call a user's observable, and refuse what would make its response wrong."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from openmm import unit
+
+from .._arguments import bare, brief
+from .._types import Array
+from ..contexts import reading
+from ..contexts.binding import Binding
+from ..observables import MDTrajObservable
+
+
+class Observer:
+    """Φ of the `chosen` particles. Making one tries it on the Context's present positions."""
+
+    def __init__(
+        self, observable: Callable[[Array], Any], binding: Binding, chosen: NDArray[np.int64], order: int
+    ) -> None:
+        self._observable, self._chosen, self._order = observable, chosen, order
+        self._box = reading.box(binding.context) if binding.layout.periodic else None
+        self._positions = reading.positions(binding.context)
+        #: Φ at those positions.
+        self.first: Array = self._values(self._positions[None])[0]
+
+    def __call__(self, history: Array) -> Array:
+        """Return Φ at each of some consecutive steps."""
+        values = self._values(history)
+        for value in values:
+            if value.shape != self.first.shape:
+                raise ValueError(f"The observable changed shape, from {self.first.shape} to {value.shape}")
+        return np.array(values)
+
+    def _values(self, history: Array) -> list[Array]:
+        frames = history[:, self._chosen]  # A copy, which the observable is free to change.
+        if isinstance(self._observable, MDTrajObservable):
+            values = list(self._observable.alongPath(frames, self._box))
+        else:
+            values = [self._checked_type(self._observable(frame)) for frame in frames]
+        if not all(np.isfinite(value).all() for value in values):
+            raise ValueError("The observable returned NaN or infinity; it must be finite for every configuration")
+        return values
+
+    def _checked_type(self, value: Any) -> Array:
+        array = np.asarray(bare(value) if unit.is_quantity(value) else value)
+        if array.dtype.kind not in "biuf" or array.size == 0:
+            hint = " Return the real and imaginary parts side by side." if array.dtype.kind == "c" else ""
+            raise TypeError(f"The observable must return one or more real numbers, not {brief(value)}.{hint}")
+        if array.dtype.kind == "f" and array.itemsize < 8 and self._order:
+            raise TypeError(
+                f"The observable returned {array.dtype}, whose rounding would swamp its change over one step. "
+                "Compute it in double precision, or wrap an MDTraj function in MDTrajObservable."
+            )
+        return array.astype(float)
+
+    def refuse_live(self, binding: Binding) -> None:
+        """Move the Context's particles behind the observable's back, and see whether it notices."""
+        context, positions, random = binding.context, self._positions, np.random.default_rng(0)
+
+        def moved_by(distance: float) -> Array:
+            context.setPositions(positions + random.normal(0, distance, positions.shape))
+            context.setVelocities(reading.velocities(context) + random.normal(0, 10 * distance, positions.shape))
+            return self._values(positions[None])[0]
+
+        # An observable may have noise of its own, from rounding on threads or from sampling.
+        scatter = max(np.abs(binding.trial(lambda: moved_by(0)) - self.first).max() for _ in range(2))
+        for distance in (0.01, 0.5):
+            try:
+                change = np.abs(binding.trial(lambda d=distance: moved_by(d)) - self.first).max()  # type: ignore[misc]
+            except Exception:  # It had no trouble with this very argument a moment ago.
+                change = np.inf
+            if change > 100 * scatter + 1e-6 * np.abs(self.first).max() * bool(scatter):
+                raise ValueError(
+                    "The observable reads the live Context, and not only its argument. It is called with the positions "
+                    "of earlier steps too, to take its time derivatives, so its response would be wrong. Compute it "
+                    "from the argument; for an energy, set those positions in a second Context with a VerletIntegrator."
+                )

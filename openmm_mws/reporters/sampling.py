@@ -1,0 +1,73 @@
+"""What a kind of measurement must provide."""
+
+import abc
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import openmm
+
+from .._types import Array, Json
+from ..contexts.binding import Binding
+from ..contexts.weights import WeightReader
+from ..dynamics.recipe import Recipe
+from ..statistics.correlator import Pairs
+
+Shape = tuple[int, ...]
+
+
+class Shapes(NamedTuple):
+    """The shapes of what is kept for each origin, of a weight, and of the sums for each lag."""
+
+    origin: Shape
+    weight: Shape
+    sums: Shape
+
+
+class Sample(NamedTuple):
+    """A frame's origin and weight, and the function that turns the pairs which end on it into terms of the sums."""
+
+    origin: Array
+    weight: Array
+    products: Callable[[Pairs], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """What is to be measured: an `integrator` in a Context, with a reader for each variant of its noise."""
+
+    binding: Binding
+    integrator: openmm.CustomIntegrator
+    readers: Sequence[WeightReader]
+    indices: list[int] | None
+    #: That of the run which is being carried on, or else empty.
+    provenance: Json
+
+
+class Sampler(abc.ABC):
+    """Turns positions and the integrator's variables into samples. It has no state that changes."""
+
+    #: Its part of the result's parameters, and of the run's provenance.
+    parameters: Json
+    provenance: Json
+    #: For each variant of the noise.
+    shapes: Sequence[Shapes]
+    #: For how many steps after the positions were last set the weights are not to be trusted.
+    settling: int
+
+    @abc.abstractmethod
+    def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
+        """Return a sample for each variant. `history` has the positions of the last few steps, oldest first."""
+
+
+class Request(abc.ABC):
+    """The arguments of one kind of reporter."""
+
+    kind: ClassVar[str]
+
+    def check(self, recipes: Sequence[Recipe]) -> None:  # noqa: B027
+        """Raise ``ValueError`` if none of a Context's integrators could ever serve."""
+
+    @abc.abstractmethod
+    def sampler(self, subject: Subject) -> Sampler:
+        """Return a sampler, or raise ``ValueError`` or ``TypeError`` with the reason why it would be wrong."""

@@ -1,0 +1,62 @@
+"""Notice when the integration has blown up."""
+
+import numpy as np
+import openmm
+
+from .._arguments import BOLTZMANN
+from .._platforms import is_gpu
+from .._types import Array
+from ..contexts import reading
+from ..contexts.weights import WeightReader
+from ..errors import BlowUpError
+
+#: A particle that outruns free diffusion by this factor between two reports has been thrown by an instability.
+BLOW_UP_FACTOR = 50
+#: The largest force, in kJ/mol/nm, that a GPU platform can hold.
+FIXED_POINT_LIMIT = 2.0**31
+
+
+def blown_up(dt: float, evidence: str) -> BlowUpError:
+    return BlowUpError(f"The simulation blew up: {evidence}. Try a step size of {dt / 2:g} ps instead of {dt:g} ps.")
+
+
+class Stability:
+    """Looking for NaN is not enough: GPU forces are fixed-point numbers, and overflow to finite nonsense."""
+
+    def __init__(self, context: openmm.Context, reader: WeightReader, interval: int, groups: int) -> None:
+        self._context, self._dt, self._interval, self._groups = context, reader.dt, interval, groups
+        moving = reader.masses > 0
+        diffusion = BOLTZMANN * (reader.temperature[moving] / (reader.masses * reader.friction)[moving]).max(initial=0)
+        self._reach = BLOW_UP_FACTOR * np.sqrt(2 * diffusion * interval * reader.dt)
+        self._plausible_energy = 1e6 + 100 * len(moving) if is_gpu(context) else np.inf
+
+    def check_motion(self, before: Array, after: Array) -> None:
+        """Raise `BlowUpError` unless the motion over at most one report interval is plausible."""
+        jump = np.abs(after - before).max()
+        if not jump <= self._reach:
+            raise blown_up(
+                self._dt,
+                f"by step {self._context.getStepCount()} a particle had moved {jump:.3g} nm in {self._interval} steps, "
+                f"over {BLOW_UP_FACTOR} times as far as free diffusion goes (if a strong drive explains that, report "
+                "more often)",
+            )
+
+    def checked_energy(self) -> float:
+        """Return the potential energy, having made sure that the forces behind it have not overflowed.
+
+        An overflow can also make a force vanish, and then nothing jumps. Energies are floating-point everywhere, so
+        when one is huge, the forces are computed again on the processor.
+        """
+        context = self._context
+        energy, step = reading.energy(context, self._groups), context.getStepCount()
+        if not np.isfinite(energy):
+            raise blown_up(self._dt, f"the potential energy at step {step} is {energy}")
+        if abs(energy) > self._plausible_energy:
+            platform = openmm.Platform.getPlatformByName("Reference")
+            twin = openmm.Context(context.getSystem(), openmm.VerletIntegrator(1), platform)
+            twin.setState(context.getState(positions=True, parameters=True))
+            largest = np.abs(reading.Potential.of(twin, self._groups).forces).max()
+            if not largest < FIXED_POINT_LIMIT:
+                raise blown_up(self._dt, f"a force of {largest:.3g} at step {step} overflows this platform")
+            self._plausible_energy = 2 * abs(energy)
+        return energy

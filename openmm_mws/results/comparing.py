@@ -1,0 +1,110 @@
+"""Tell whether two measurements are of the same thing, and whether they are independent."""
+
+import collections
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import noise as noises
+from .._arguments import brief
+from .._types import Json
+from . import legacy
+from .stored import Run
+
+#: Entries that a file from release 0.1 lacks. Nothing is known of them there, so they match anything.
+_NEWER = ("omittedForceGroups", "removedMobility")
+#: Entries whose last digits depend on the platform or on NumPy.
+_ROUNDED = ("freeMobility", "meanTemperature", "removedMobility")
+_SYSTEM = ("systemDigest", "forceSignature")
+#: Platforms and versions of OpenMM agree on forces to this, PME included.
+_FORCE_TOLERANCE = 3e-3
+
+
+def differences(first: Json, second: Json) -> list[str]:
+    """Name the parameters in which two measurements differ."""
+    keys = [key for key in first | second if key not in _SYSTEM and not _same(key, first.get(key), second.get(key))]
+    if not keys and "systemDigest" in first and not _same_system(first, second):
+        return ["the System (its forces, their parameters, or its constraints)"]
+    return [f"{key} ({brief(first.get(key))} against {brief(second.get(key))})" for key in keys]
+
+
+def _same(key: str, first: Any, second: Any) -> bool:
+    if first == second or first is None or second is None:
+        return first == second or key in _NEWER
+    if key == "noise":
+        return noises.rebuild(first) == noises.rebuild(second)
+    return key in _ROUNDED and math.isclose(first, second, rel_tol=1e-6)
+
+
+def _same_system(first: Json, second: Json) -> bool:
+    """The digests decide where both are exact and of one version of OpenMM, and the signatures otherwise."""
+    a, b = first["systemDigest"], second["systemDigest"]
+    comparable = a["sha256"] and b["sha256"] and a["openmm"] == b["openmm"]
+    equal = a["sha256"] and a["sha256"] == b["sha256"]
+    if not equal:
+        first, second = legacy.with_signature(first), legacy.with_signature(second)
+    signatures = [parameters.get("forceSignature") for parameters in (first, second)]
+    if signatures[0] is None or signatures[1] is None:
+        return bool(equal or not comparable)
+    if comparable and not any(parameters["systemDigest"].get("python") for parameters in (first, second)):
+        return bool(equal)
+    return _same_signature(signatures[0], signatures[1])
+
+
+def _same_signature(first: Json, second: Json) -> bool:
+    if first["constraints"] != second["constraints"] or len(first["rows"]) != len(second["rows"]):
+        return False
+    for a, b in zip(first["rows"], second["rows"], strict=True):
+        if a is None or b is None:
+            continue  # One platform's infinity is another's huge number.
+        if len(a) != len(b) or not np.abs(np.subtract(a, b)).max() <= _FORCE_TOLERANCE * max(a[0], b[0]):
+            return False
+    return True
+
+
+def refuse_dependent(runs: Sequence[Run]) -> None:
+    """Raise ``ValueError`` if any two runs may have drawn the same random numbers."""
+    if len({run.provenance["fingerprint"] for run in runs}) < len(runs):
+        raise ValueError("Cannot merge the same run twice: two of these results began with identical trajectories")
+    seeds = collections.Counter(seed for run in runs for seed in set(run.provenance["seeds"]) if seed)
+    for seed, count in seeds.most_common(1):
+        if count > 1:
+            raise ValueError(
+                f"Cannot merge runs with the same seed ({seed}): they may share their noise, so they are not "
+                "independent. Give each replica its own seed."
+            )
+    users = collections.defaultdict(list)
+    for run in runs:
+        for source, streams in _streams(run).items():
+            users[source].append(streams)
+    for first, second in (pair for streams in users.values() for pair in itertools.combinations(streams, 2)):
+        # Contexts that take turns at one generator get different numbers. Two passes through its sequence may not.
+        if {stream["visit"] for stream in first} != {stream["visit"] for stream in second}:
+            raise ValueError(
+                "Cannot merge runs that drew the same random numbers, whatever their seeds: they are not independent. "
+                "A checkpoint brings its generator with it, a forked process inherits one, and on Reference and CPU "
+                "each new Context reseeds the generator of the whole process. Start replicas with loadState, each "
+                "with its own seed and its own Context."
+            )
+        if any(_overlap(a, b) for a, b in itertools.product(first, second)):
+            raise ValueError(
+                "Cannot merge the same run twice: two of these results cover the same steps of one Context"
+            )
+
+
+def _streams(run: Run) -> dict[int, list[Json]]:
+    streams = collections.defaultdict(list)
+    for stream in run.provenance.get("streams", ()):
+        streams[stream["source"]].append(stream)
+    if "streams" not in run.provenance:
+        for seed in filter(None, run.provenance["seeds"]):
+            streams[seed % 2**48].append({"visit": run.provenance["fingerprint"]})
+    return streams
+
+
+def _overlap(first: Json, second: Json) -> bool:
+    (a, b), (c, d) = first["steps"], second["steps"]
+    return first["context"] == second["context"] and max(a, c) < min(b, d)

@@ -1,0 +1,134 @@
+"""What a result or a checkpoint holds, checked as it is read."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from .. import noise as noises
+from .._limits import NOISE_ORDER, STEPS
+from .._types import Array, Json, PathLike
+from ..statistics import mobility, response
+from ..statistics.blocks import MAX_BLOCKS, block_length
+from ..statistics.checks import MONITORS
+from ..statistics.correlator import lags_up_to
+from . import archive
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One trajectory's sums, by block of time, and where it came from."""
+
+    provenance: Json
+    #: For each variant of the noise. There are two only for a MixedNoise whose split was left open.
+    sums: tuple[Array, ...]
+    counts: Array
+    monitor_sums: Array
+    monitor_counts: Array
+
+    def __setstate__(self, state: Json) -> None:
+        """A result that was pickled by release 0.1 has a single array of sums."""
+        sums = state["sums"]
+        vars(self).update(state, sums=sums if isinstance(sums, tuple) else (sums,))
+
+
+def variant_name(name: str, variant: int) -> str:
+    """Name an array of one variant of the noise."""
+    return f"{name}_roughest" if variant else name
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A "mobility" or "response" result. A checkpoint also has a `place`, and the `arrays` to go on from."""
+
+    kind: str
+    parameters: Json
+    runs: tuple[Run, ...]
+    place: Json | None = None
+    arrays: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def notes(self) -> Json:
+        """The notes of its first run."""
+        return self.runs[0].provenance["notes"]
+
+    @property
+    def has_samples(self) -> bool:
+        return any(run.counts.any() for run in self.runs)
+
+    def write(self, path: PathLike) -> None:
+        header = {"kind": self.kind, "parameters": self.parameters, "runs": [run.provenance for run in self.runs]}
+        arrays = dict(self.arrays)
+        for i, run in enumerate(self.runs):
+            arrays |= {variant_name(f"run{i}_sums", v): sums for v, sums in enumerate(run.sums)}
+            arrays |= {f"run{i}_{name}": getattr(run, name) for name in _SHARED}
+        archive.write(path, header | ({"checkpoint": self.place} if self.place else {}), arrays)
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Stored":
+        header, arrays = archive.read(path)
+        try:
+            runs = []
+            for i, provenance in enumerate(header["runs"]):
+                names = [variant_name(f"run{i}_sums", v) for v in (0, 1)]
+                sums = (arrays.pop(names[0]), *([arrays.pop(names[1])] if names[1] in arrays else []))
+                runs.append(Run(provenance, sums, *(arrays.pop(f"run{i}_{name}") for name in _SHARED)))
+            stored = cls(header["kind"], header["parameters"], tuple(runs), header.get("checkpoint"), arrays)
+            stored._check()
+        except KeyError as error:
+            raise archive.damaged(path, f"it lacks the entry {error}") from None
+        except (ValueError, TypeError, AttributeError, IndexError, OverflowError) as error:
+            raise archive.damaged(path, error) from None
+        return stored
+
+    def _check(self) -> None:
+        """Make sure that every size in the header is that of an array which is really there."""
+        if self.kind not in ("mobility", "response") or not isinstance(self.notes, dict):
+            raise ValueError(f"its kind, {self.kind!r}, or its notes make no sense")
+        for run in self.runs:
+            reports = run.provenance["reports"]
+            if not all(isinstance(value, int) for value in (reports, *run.provenance["seeds"])) or reports < 0:
+                raise ValueError("its number of reports or its seeds are not whole numbers")
+            if reports or self.place is None:
+                self._check_sums(run, min(-(-reports // block_length(reports)), MAX_BLOCKS))
+
+    def _check_sums(self, run: Run, blocks: int) -> None:
+        parameters = self.parameters
+        longest, interval = parameters["maxLagReports"], parameters["reportInterval"]
+        if (
+            not all(isinstance(n, int) and n > 0 for n in (longest, interval))
+            or not 0 < parameters["stepSize"] < math.inf
+        ):
+            raise ValueError("its lags are not positive")
+        STEPS.check(longest * interval, "its longest lag")
+        STEPS.check(run.provenance["reports"] * interval, "its run")
+        lags = len(lags_up_to(longest))
+        shapes: list[tuple[Array, tuple[int, ...]]] = [
+            (run.counts, (lags,)),
+            *((array, (len(MONITORS),)) for array in (run.monitor_sums, run.monitor_counts)),
+        ]
+        for variant, sums in enumerate(run.sums):
+            if self.kind == "response":
+                order = response.order_of(sums) if variant else parameters["order"]
+                NOISE_ORDER.check(order, "its noise")
+                shapes.append((sums, (lags, response.sums_per_lag(order), math.prod(parameters["observableShape"]))))
+            else:
+                shapes.append((sums, (lags, mobility.SUMS)))
+        if any(array.shape != (blocks, *shape) for array, shape in shapes) or len(run.sums) != len(self.runs[0].sums):
+            raise ValueError("its sums do not have the shapes that its header gives")
+
+    def narrowed(self, noise: noises.Noise) -> "Stored":
+        """Return it as if its noise had been given as `noise`, which equals it but may fix an open split."""
+        own = noises.variants(noises.rebuild(self.parameters["noise"]))
+        if len(own) == 1 or len(noises.variants(noise)) > 1:
+            return self
+        variant = own.index(noise)
+        runs = tuple(replace(run, sums=run.sums[variant:][:1] or run.sums) for run in self.runs)
+        parameters = self.parameters | {"noise": noises.describe(noise)}
+        if "order" in parameters:
+            parameters["order"] = response.order_of(runs[0].sums[0])
+        arrays = {name: self.arrays.get(variant_name(name, variant), array) for name, array in self.arrays.items()}
+        return Stored(self.kind, parameters, runs, self.place, arrays)
+
+
+_SHARED = ("counts", "monitor_sums", "monitor_counts")

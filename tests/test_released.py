@@ -1,0 +1,109 @@
+"""What release 0.1 stored opens whole, and goes on. Never write the files in data/ again."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import openmm
+import pytest
+import stored
+import support as s
+
+import openmm_mws as mws
+from openmm_mws.cli import main
+
+DATA = Path(__file__).parent / "data"
+EXPECTED = np.load(DATA / "v1_expected.npz")
+#: The files are from this version, and OpenMM's checkpoints are promised to open in no other.
+same_openmm = pytest.mark.skipif(openmm.__version__ != "8.6.1", reason="the checkpoint is from OpenMM 8.6.1")
+
+
+def weights(sim):
+    return np.array([list(sim.integrator.getWeights(sim.context, name).values()) for name in ("field", "force", "k")])
+
+
+def assert_goes_on(sim):
+    assert weights(sim) == pytest.approx(EXPECTED["weights"], rel=1e-9)
+    result = s.measure(sim, 150, stored.reporter())
+    assert result.parameters["temperature"] == [100, 200, 300]
+    assert np.isfinite(result.response.value).all()
+
+
+@pytest.mark.parametrize("route", ["pickle", "xml"])
+def test_integrators(route):
+    data = (DATA / f"v1_integrator.{route}").read_bytes()
+    stepper = pickle.loads(data) if route == "pickle" else openmm.XmlSerializer.deserialize(data.decode())
+    sim = stored.simulate(stored.make(1)[0], stepper)
+    assert type(stepper) is mws.MalliavinIntegrator
+    assert stepper.getNoise() == stored.make(1)[1].getNoise()
+    assert_goes_on(sim)
+
+
+def test_a_stored_integrator_cannot_share_its_perturbations_force_group():
+    system = stored.make(1)[0]
+    system.getForce(0).setForceGroup(31)
+    sim = stored.simulate(system, pickle.loads((DATA / "v1_integrator.pickle").read_bytes()))
+    with pytest.raises(ValueError, match="Force group 31"):
+        s.measure(sim, 10, stored.reporter())
+
+
+def test_a_state():
+    sim = stored.simulate(*stored.make(1))
+    with s.quiet():
+        sim.loadState(str(DATA / "v1_state.xml"))
+    assert np.array_equal(s.positions(sim), EXPECTED["positions"])
+    assert_goes_on(sim)
+
+
+@same_openmm
+@pytest.mark.parametrize("new", [True, False])
+def test_openmms_own_checkpoint(new):
+    system, stepper = stored.make(1)
+    sim = stored.simulate(system, stepper if new else pickle.loads((DATA / "v1_integrator.pickle").read_bytes()))
+    sim.loadCheckpoint(str(DATA / "v1_openmm.chk"))
+    assert weights(sim) == pytest.approx(EXPECTED["weights"], rel=1e-9)
+    sim.step(20)
+    if not new:  # A new program has one more pass, which on Reference takes random numbers.
+        assert s.positions(sim) == pytest.approx(EXPECTED["later_positions"], rel=1e-12)
+        assert weights(sim) == pytest.approx(EXPECTED["later_weights"], rel=1e-9)
+
+
+@pytest.mark.parametrize("platform", ["Reference", "CPU"])
+@pytest.mark.parametrize(("name", "split"), [("mixed", "all"), ("roughest", "roughest")])
+def test_checkpoints_of_a_mixed_noise_resume_and_merge(name, split, platform):
+    sim, reporter = stored.simulate(*stored.make(5), platform), stored.reporter()
+    reporter.loadCheckpoint(sim, DATA / f"v1_{name}_checkpoint.npz")
+    old = mws.load(DATA / f"v1_{name}_checkpoint.npz")
+    assert np.array_equal(s.curve(reporter.result()), s.curve(old))
+    resumed = s.measure(sim, 100, reporter)
+    assert resumed.duration == pytest.approx(old.duration + 1)
+    fresh = s.measure(stored.simulate(*stored.make(8)), 200, stored.reporter())
+    assert mws.merge([fresh, old]).parameters["noise"]["split"] == split
+    with pytest.raises(ValueError, match="same run twice"):
+        mws.merge([resumed, old])
+
+
+def test_a_pickled_result():
+    result = pickle.loads((DATA / "v1_mixed_result.pickle").read_bytes())
+    assert mws.merge([result]).response.value == pytest.approx(EXPECTED["response"], rel=1e-9)
+    assert "limit" in str(result)
+
+
+def test_a_checkpoint_from_before_start_step():
+    sim, reporter = stored.simulate(*stored.make(7)), stored.reporter()
+    reporter.loadCheckpoint(sim, DATA / "v1_waiting_checkpoint.npz")
+    assert sim.currentStep == 33
+    assert s.measure(sim, 467, reporter).duration == pytest.approx(1)
+
+
+@pytest.mark.parametrize("platform", ["compiled", "CPU"])
+def test_a_compiled_sweep_is_kept_extended_and_given_a_replica(platform, tmp_path):
+    shutil.copytree(DATA / "v1_sweep", tmp_path, dirs_exist_ok=True)
+    mws.sweep(mws.Study(**stored.STUDY, time=0.03, platform=platform), tmp_path)
+    assert (tmp_path / "summary.csv").read_text() == (DATA / "v1_sweep" / "summary.csv").read_text()
+    (point,) = mws.sweep(mws.Study(**stored.STUDY, time=0.03, replicas=2, platform=platform), tmp_path)
+    assert (point.failures, len(point.result.provenance)) == ((), 2)
+    run = next(tmp_path.glob("runs/*replica0"))
+    assert main(["mobility", "--resume", "--time", "0.05", "--platform", platform, "--output", str(run)]) == 0
+    assert mws.load(run / "mobility.npz").duration == pytest.approx(0.05)
