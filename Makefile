@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-oldest lint
 
 # An interrupted demo carries on, and a finished one is shown again. Delete demo/ for a new run.
 demo: $(VENV)/.has-fast
@@ -11,8 +11,12 @@ demo: $(VENV)/.has-fast
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto --dist worksteal
 
-test-slow: $(VENV)/.has-test
+test-slow: $(VENV)/.has-test $(VENV)/cuda
 	$(BIN)/pytest -n auto --dist worksteal -m slow
+
+# The quick tests on the oldest OpenMM that is supported, in an environment of their own.
+test-oldest:
+	$(MAKE) test VENV=$(VENV)-oldest PINS=openmm==8.2.0
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -23,5 +27,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS)
 	touch $@
+
+# OpenMM's CUDA plugin and NVIDIA's compiler, for tests/test_cuda.py. They exist for Linux; elsewhere it is skipped.
+$(VENV)/cuda: $(VENV)/.has-test
+	-$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $@ "nvidia-cuda-nvrtc>=13,<14" \
+		OpenMM-CUDA-13==$$($(BIN)/python -c "import importlib.metadata as m; print(m.version('openmm'))")

@@ -1,5 +1,7 @@
 """Expressions to try, and OpenMM's own value for them."""
 
+import re
+
 import numpy as np
 import openmm
 from hypothesis import strategies as st
@@ -41,12 +43,19 @@ def expressions(names=("x", "y", "z"), functions=tuple(FUNCTIONS), signs="+-*/^"
 
 
 def lepton(text, points):
-    system, force = openmm.System(), openmm.CustomExternalForce(text)
-    force.addParticle(system.addParticle(1))
-    system.addForce(force)
-    context = openmm.Context(system, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference"))
-    values = []
-    for point in points:
-        context.setPositions([np.array(point, dtype=float)])
-        values.append(context.getState(energy=True).getPotentialEnergy()._value)
-    return np.array(values)
+    """Each use of a variable gets a name of its own, or Lepton would hang on a constant NaN such as sqrt(x - x - 1)."""
+    stepper, system = openmm.CustomIntegrator(1), openmm.System()
+    for _ in points:
+        system.addParticle(1)
+
+    def fresh(axis):
+        name = f"u{stepper.getNumPerDofVariables()}"
+        values = np.asarray(points, dtype=float)[:, ["xyz".index(axis[0])] * 3]
+        stepper.setPerDofVariable(stepper.addPerDofVariable(name, 0), np.ascontiguousarray(values))
+        return name
+
+    stepper.addComputePerDof("v", re.sub(r"\b[xyz]\b", fresh, text))
+    context = openmm.Context(system, stepper, openmm.Platform.getPlatformByName("Reference"))
+    context.setPositions(np.zeros((len(points), 3)))
+    stepper.step(1)
+    return context.getState(velocities=True).getVelocities(asNumpy=True)._value[:, 0]

@@ -1,4 +1,4 @@
-"""Builders for sweeps, in a module that other processes can import."""
+"""Builders and jobs for sweeps, in a module that other processes can import."""
 
 import os
 import types
@@ -15,3 +15,11 @@ def free(density, seed):
         os._exit(9)
     system = s.particles(20, density)
     return types.SimpleNamespace(system=system, topology=s.bead_topology(20), positions=np.zeros((20, 3)))
+
+
+def work_in_shifts(path, shifts):
+    """Get a little further each time, and die as under a walltime until the last."""
+    with open(path, "a") as stream:
+        stream.write("x")
+    if len(path.read_text()) < shifts:
+        os._exit(9)

@@ -69,6 +69,46 @@ def test_bad_input_is_one_line_and_leaves_nothing(arguments, message, tmp_path, 
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("plot run/mobility.csv --output out", "mobility.csv is not a saved result"),
+        ("plot nowhere --output out", "nowhere does not exist"),
+        ("plot empty --output out", "empty holds no results"),
+        ("plot waiting.npz --output out", "from before the first samples"),
+        ("plot run --output run/mobility.csv", "must be a directory"),
+        ("sweep run/mobility.npz --output out", "that is a result, a table or a figure; a study file is TOML"),
+        ("sweep sweep/summary.csv --output out", "that is a result, a table or a figure"),
+        ("sweep sweep --output out", "that is a directory"),
+        ("sweep study.toml --output out", "error: study.toml: No such file"),
+        ("mobility --resume --output sweep", "sweep holds a sweep"),
+        ("mobility --resume --output script", "a script's own reporter"),
+        ("mobility --resume --noise white --output finished", "There is no checkpoint to resume"),
+        ("mobility --noise white --output finished", "There is no checkpoint to resume"),
+        ("mobility --resume --dt 1e-4 --output run", "stepSize is --dt"),
+        ("mobility --noise white --target-error 2 --output out", "such as 0.02 for 2%"),
+        ("mobility --noise white --time 1e300 --output out", "the limit is"),
+        ("harmonic --seed 2147483647 --output out", "--seed must be below"),
+        ("paper --workers 0 --output out", "workers must be"),
+    ],
+)
+def test_the_wrong_one_of_its_own_files_is_named(line, message, tmp_path, monkeypatch, capsys):
+    data = ROOT / "tests" / "data"
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(data / "v1_sweep", "sweep")
+    for name in ("run", "finished"):
+        shutil.copytree(next(Path("sweep/runs").iterdir()), name)
+    os.remove("finished/checkpoint.npz")
+    for name in ("empty", "script"):
+        os.mkdir(name)
+    shutil.copy(data / "v1_mobility_checkpoint.npz", "script/checkpoint.npz")
+    shutil.copy(data / "v1_waiting_checkpoint.npz", "waiting.npz")
+    before = {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}
+    assert main(line.split()) == 2
+    assert message in capsys.readouterr().err
+    assert {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")} == before
+
+
 @pytest.mark.parametrize("platform", ["compiled", "CPU", pytest.param("OpenCL", marks=pytest.mark.opencl)])
 def test_a_blow_up_stops_the_run_with_a_step_to_try(platform, tmp_path, capsys):
     arguments = f"mobility --noise white --particles 60 --dt 0.002 --time 1000 --seed 1 --platform {platform}"

@@ -6,6 +6,7 @@ import pytest
 import support as s
 
 import openmm_mws as mws
+from openmm_mws.results.base import from_stored, to_stored
 
 DT = 0.01
 
@@ -34,10 +35,10 @@ GRID = [
 
 @pytest.mark.parametrize(("ratio", "bath"), GRID)
 def test_the_default_split_is_within_1_3_times_the_error_of_the_better(ratio, bath):
-    value = s.seed()
-    default, *fixed = (
-        run(mixed(bath, ratio * DT, split=split), value, 5000, 10)[2] for split in (None, "all", "roughest")
-    )
+    """The two fixed splits are read from the same trajectory, so that the ratio is not that of two noisy error bars."""
+    default = run(mixed(bath, ratio * DT), s.seed(), 5000, 10)[2]
+    noises = (mixed(bath, ratio * DT, split=split) for split in ("all", "roughest"))
+    fixed = [[from_stored(to_stored(result).narrowed(noise)) for result in default] for noise in noises]
 
     def errors(results):
         return np.array([results[0].chi.error[-1], results[0].mobility.error, results[1].limit.error])

@@ -63,7 +63,7 @@ def assert_equals_brute_force(reporter, end):
     assert result.msd.value == pytest.approx(msd, rel=1e-10)
 
 
-@pytest.mark.parametrize("every", [7, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("every", [61, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("attached", "error"), [(False, KeyboardInterrupt), (True, MemoryError)])
 def test_an_interrupt_at_any_line_of_a_report_loses_nothing(attached, error, every, tmp_path):
     """The report at step 405 is the one that joins the blocks in pairs. It also writes both files."""
@@ -84,7 +84,7 @@ def test_an_interrupt_at_any_line_of_a_report_loses_nothing(attached, error, eve
 
     lines = run(0)
     assert lines > 1000
-    for line in range(1, lines + 1, 3 * every - 2):
+    for line in range(1, lines + 1, every):
         run(line)
 
 

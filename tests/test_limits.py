@@ -82,7 +82,8 @@ def test_a_long_fourier_series_and_the_deepest_nesting_are_right():
     series = "+".join(f"sin({n}*x)/{n}" for n in range(1, 501))
     deep = nested("cos({})".format, "x", _limits.NESTING.most)
     stepper = s.integrator(perturbations={"p": mws.FieldPerturbation(series, deep, "0")})
-    s.simulation(s.particles(1), stepper, positions=[[1, 0, 0]]).step(1)
+    sim = s.simulation(s.particles(1), stepper, positions=[[1, 0, 0]])
+    sim.step(1)
     n = np.arange(1, 501)
     assert per_dof(stepper, "mws_p0_force")[0, :2] == pytest.approx([np.sum(np.sin(n) / n), nested(np.cos, 1, 32)])
 

@@ -65,27 +65,27 @@ def test_settings_of_each_particle_are_kept_and_equal_ones_give_no_warning(kind)
 
 
 def pulled():
-    system = s.wells(500)
+    system = s.wells(700)
     return system, s.integrator(perturbations={"pull": mws.ForcePerturbation(system, s.external(1, "x"))})
 
 
 OTHERS = {
-    "Langevin": lambda: (s.wells(500), s.langevin()),
-    "Verlet": lambda: (s.wells(500), openmm.VerletIntegrator(0.01)),
-    "Nose-Hoover": lambda: (s.wells(500), openmm.NoseHooverIntegrator(300, 1, 0.01)),
-    "another noise": lambda: (s.wells(500), s.integrator(s.BASIC["psd1"], temperature=1)),
-    "another persistence time": lambda: (s.wells(500), s.integrator(mws.OUNoise(persistenceTime=9))),
-    "inertial": lambda: (s.wells(500), s.integrator(inertial=True)),
+    "Langevin": lambda: (s.wells(700), s.langevin()),
+    "Verlet": lambda: (s.wells(700), openmm.VerletIntegrator(0.01)),
+    "Nose-Hoover": lambda: (s.wells(700), openmm.NoseHooverIntegrator(300, 1, 0.01)),
+    "another noise": lambda: (s.wells(700), s.integrator(s.BASIC["psd1"], temperature=1)),
+    "another persistence time": lambda: (s.wells(700), s.integrator(mws.OUNoise(persistenceTime=9))),
+    "inertial": lambda: (s.wells(700), s.integrator(inertial=True)),
     "a perturbation": pulled,
-    "compound": lambda: (s.wells(500), s.compound(s.langevin(), s.integrator(s.BASIC["psd2"]))),
+    "compound": lambda: (s.wells(700), s.compound(s.langevin(), s.integrator(s.BASIC["psd2"]))),
 }
 
 
 @pytest.mark.parametrize("other", OTHERS)
 def test_another_integrators_state_starts_a_run_and_its_checkpoint_is_refused(other):
-    earlier = s.simulation(*OTHERS[other](), positions=np.full((500, 3), 1e-3))
+    earlier = s.simulation(*OTHERS[other](), positions=np.full((700, 3), 1e-3))
     earlier.step(1)
-    sim = s.simulation(s.wells(500), s.integrator(dt=1e-3))
+    sim = s.simulation(s.wells(700), s.integrator(dt=1e-3))
     with pytest.raises(ValueError, match=r"another noise.*saveState there, and loadState here"):
         load(sim, "Checkpoint", saved(earlier, "Checkpoint"))
     assert sim.currentStep == 0

@@ -18,7 +18,8 @@ def assert_evaluated_as_lepton_does(texts, platform, precision="mixed"):
     texts = [*texts, "0", "0"]
     fields = {f"{i:03}": mws.FieldPerturbation(*texts[i : i + 3]) for i in range(0, len(texts) - 2, 3)}
     stepper = s.integrator(s.BASIC["white"], perturbations=fields)
-    s.simulation(s.particles(len(POINTS)), stepper, platform, POINTS, precision=precision).step(1)
+    sim = s.simulation(s.particles(len(POINTS)), stepper, platform, POINTS, precision=precision)
+    sim.step(1)
     for i, text in enumerate(texts[:-2]):
         expected = lepton(text, POINTS.astype(np.float32) if precision == "single" else POINTS)
         usable = np.abs(expected) < 1e12
@@ -170,7 +171,9 @@ def test_a_system_may_be_filled_later_and_use_every_force_group(platform):
     system.getForce(0).setForceGroup(5)
     perturbations["last"] = mws.ForcePerturbation(system, pull)
     perturbations["field"] = mws.FieldPerturbation("x", "y", "z")
-    sim = s.simulation(system, s.integrator(perturbations=perturbations), platform, np.full((3, 3), 30.0))
+    sim = s.simulation(
+        system, s.integrator(s.BASIC["white"], perturbations=perturbations), platform, np.full((3, 3), 30.0)
+    )
     *others, field = weights_over(sim, 20, perturbations)
     for weights in others:
         assert weights == pytest.approx(field, abs=5e-3 * np.abs(field).max())

@@ -20,6 +20,7 @@ from .layout import Layout
 from .reading import Potential
 
 _PROJECTIONS = 6
+_UNKNOWN: Json = {"sha256": None, "openmm": openmm.__version__}
 
 
 def identify(binding: Binding, groups: int) -> Json:
@@ -27,16 +28,17 @@ def identify(binding: Binding, groups: int) -> Json:
     context, layout = binding.context, binding.layout
     current = is_current(binding, groups)
     return {
-        "systemDigest": digest(context.getSystem()) if current else {"sha256": None, "openmm": openmm.__version__},
+        "systemDigest": digest(context.getSystem()) if current else _UNKNOWN.copy(),
         "forceSignature": binding.trial(lambda: signature(context, layout, groups)),
     }
 
 
 def digest(system: openmm.System) -> Json:
-    functions = [force.getPickledFunction() for force in system.getForces() if type(force).__name__ == "PythonForce"]
-    # A function that cannot be pickled cannot be written as XML.
-    xml = openmm.XmlSerializer.serialize(system) if all(functions) else ""
-    return digest_of_xml(xml) | ({"python": True} if functions else {})
+    try:
+        found = digest_of_xml(openmm.XmlSerializer.serialize(system))
+    except openmm.OpenMMException:  # A PythonForce whose function cannot be pickled, or a plugin's Force.
+        return _UNKNOWN.copy()
+    return found | ({"python": True} if any(type(f).__name__ == "PythonForce" for f in system.getForces()) else {})
 
 
 def digest_of_xml(xml: str) -> Json:
@@ -91,15 +93,17 @@ def _scatter(count: int, column: int) -> Array:
 def _probes(context: openmm.Context, layout: Layout) -> list[Array]:
     """Return a shaken lattice, and the same with every other particle brought near its neighbour."""
     count = len(layout.masses)
-    side = math.ceil(count ** (1 / 3) - 1e-9)
-    cell = reading.box(context) / side if layout.periodic else np.eye(3)
-    lattice = np.transpose(np.unravel_index(np.arange(count), (side,) * 3)) + 0.5 + 0.1 * _scatter(count, 0)
+    layers = math.ceil(count ** (1 / 3) - 1e-9)
+    rows = math.ceil(math.sqrt(count / layers) - 1e-9)
+    sides = (-(-count // (rows * layers)), rows, layers)
+    cell = reading.box(context) / np.array(sides)[:, None] if layout.periodic else np.eye(3)
+    lattice = np.transpose(np.unravel_index(np.arange(count), sides)) + 0.5 + 0.1 * _scatter(count, 0)
     probes = [lattice @ cell]
     for nearness in (0.4, 0.1):
         paired = lattice.copy()
         paired[1::2] = lattice[0:-1:2] + nearness * (0.6 + 0.1 * _scatter(count // 2, 1))
         probes.append(paired @ cell)
-    return probes
+    return [probe.astype(np.float32).astype(float) for probe in probes]  # The same numbers on every platform.
 
 
 def signature(context: openmm.Context, layout: Layout, groups: int) -> Json:
@@ -114,8 +118,12 @@ def signature(context: openmm.Context, layout: Layout, groups: int) -> Json:
             context.setParameter(name, on)
         for where in probes:
             rows.append(_row(context, where, groups, forces=where is probes[0]))
-    constraints = hashlib.sha256(repr((layout.constraints, np.flatnonzero(layout.sites).tolist())).encode())
-    return {"rows": rows, "constraints": constraints.hexdigest()[:16]}
+    structure = repr((layout.constraints, np.flatnonzero(layout.sites).tolist(), len(layout.forces)))
+    # Platforms and versions choose their own grids for long-range sums, and otherwise differ by single precision.
+    tolerance = (
+        3e-3 if any(force.kind.startswith(("Nonbonded", "Amoeba", "Hippo")) for force in layout.forces) else 1e-4
+    )
+    return {"rows": rows, "tolerance": tolerance, "structure": hashlib.sha256(structure.encode()).hexdigest()[:16]}
 
 
 def _row(context: openmm.Context, where: Array, groups: int, *, forces: bool) -> list[float] | None:
@@ -124,11 +132,11 @@ def _row(context: openmm.Context, where: Array, groups: int, *, forces: bool) ->
         potential = Potential.of(context, groups)
     except openmm.OpenMMException:
         return None
-    size = np.linalg.norm(potential.forces)
+    size = float(np.linalg.norm(potential.forces))
     if not np.isfinite(potential.energy):
         return None
     # Forces overflow on a GPU long before energies do, and near pairs only count through the energy.
     if not forces or abs(potential.energy) > 1e7 * len(where) or not np.isfinite(size):
         return [abs(potential.energy) + 0.01 * len(where), potential.energy]
     projections = [float(np.sum(potential.forces * _scatter(len(where), 2 + i))) for i in range(_PROJECTIONS)]
-    return [float(size) + 0.01, *projections, potential.energy * size / (size + abs(potential.energy) + 1e-300)]
+    return [size + 0.01, *projections, potential.energy * size / (size + abs(potential.energy) + 1e-300)]

@@ -3,7 +3,7 @@
 import openmm
 
 from ..dynamics import variables
-from ..dynamics.program import append_weights, force_variable, tags
+from ..dynamics.program import force_variable, tags, with_further_weights
 
 
 def prepare(integrator: openmm.CustomIntegrator, system: openmm.System, *, bound: bool = False) -> None:
@@ -13,6 +13,14 @@ def prepare(integrator: openmm.CustomIntegrator, system: openmm.System, *, bound
         variables.fit_to(integrator, system.getNumParticles())
     for index, perturbation in enumerate(recipe.perturbations):
         on_sites, (_, tag) = perturbation.prepare(system), tags(index)
-        if on_sites and not bound and force_variable(tag) not in variables.per_dof_names(integrator):
+        # A CompoundIntegrator owns its members, which therefore cannot be exchanged.
+        if (
+            on_sites
+            and not bound
+            and integrator.thisown
+            and force_variable(tag) not in variables.per_dof_names(integrator)
+        ):
             program = variables.noise_program(recipe, variables.step_size(integrator))
-            append_weights(integrator, program, tag, on_sites.compute)
+            extended = with_further_weights(integrator, program, tag, on_sites.compute)
+            extended.setIntegrationForceGroups(integrator.getIntegrationForceGroups())
+            integrator.this = extended.this

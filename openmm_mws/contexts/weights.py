@@ -72,8 +72,8 @@ class WeightReader:
             if weight_variable(tags(index)[1], 0, 0) not in self._names:
                 raise ValueError(
                     f"Perturbation {name!r} names the virtual site {np.argmax(named & self.layout.sites)}, which an "
-                    "integrator's steps skip. Use a FieldPerturbation or a ForcePerturbation, and import openmm_mws "
-                    "before the Context is made."
+                    "integrator's steps skip. Use a ForcePerturbation, or a FieldPerturbation in an integrator that is "
+                    "not part of a CompoundIntegrator."
                 )
         elif not mask[named].any():
             raise ValueError(f"Perturbation {name!r} acts only on massless particles, which never move")

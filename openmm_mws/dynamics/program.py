@@ -6,6 +6,7 @@ needs no new program.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from xml.etree import ElementTree
 
 import numpy as np
 import openmm
@@ -173,13 +174,20 @@ def add_noise_and_weights(
     return f"((1 - mws_memory)*({program.force}) + mws_memory*mws_previous)"
 
 
-def append_weights(
+def with_further_weights(
     integrator: openmm.CustomIntegrator,
     program: NoiseProgram,
     tag: str,
     compute: Callable[[openmm.CustomIntegrator, str], None],
-) -> None:
-    """Add the weights of one more F̂ to a finished program. Each step ends by evaluating F̂ for the next."""
-    integrator.addPerDofVariable(force_variable(tag), 0)
-    add_steps(integrator, _difference_steps(program, tag) + _weight_steps(program, tag))
-    compute(integrator, force_variable(tag))
+) -> openmm.CustomIntegrator:
+    """Return a copy of a finished integrator that also has the weights of the F̂ which `compute` evaluates."""
+    copied, old = openmm.XmlSerializer.clone(integrator), integrator.getNumComputations()
+    copied.addPerDofVariable(force_variable(tag), 0)
+    compute(copied, force_variable(tag))
+    early = copied.getNumComputations()
+    add_steps(copied, _difference_steps(program, tag) + _weight_steps(program, tag))
+    # F̂ must be taken as the step begins, and only in XML can steps be put before others.
+    root = ElementTree.fromstring(openmm.XmlSerializer.serialize(copied))
+    (steps,) = root.findall("Computations")
+    steps[:early] = steps[old:early] + steps[:old]
+    return openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode"))

@@ -82,17 +82,16 @@ def fit_to(integrator: openmm.CustomIntegrator, count: int) -> None:
 
     The noise of another system starts afresh. A setting of the wrong length is voided, and `refresh` says so.
     """
-    given = integrator.getGlobalVariableByName(SPARE)
-    for name in per_dof_names(integrator):
-        values = per_dof(integrator, name)
-        if len(values) in (1, count):
-            continue
+    misfits = {name: per_dof(integrator, name) for name in per_dof_names(integrator)}
+    misfits = {name: values for name, values in misfits.items() if len(values) not in (1, count)}
+    factors = [name for name in FACTORS.values() if name in misfits]
+    uneven = [name for name in factors if np.ptp(misfits[name])]
+    for name in uneven or factors * (integrator.getGlobalVariableByName(SPARE) > 0):
+        integrator.setGlobalVariableByName(name.removesuffix("_factor"), math.nan)
+        integrator.setGlobalVariableByName(SPARE, len(misfits[name]))
+    for name, values in misfits.items():
         integrator.setPerDofVariableByName(name, values[:1])
-        if name not in FACTORS.values():
-            integrator.setGlobalVariableByName("mws_started", 0)
-        elif given > 0 or values.min() < values.max():
-            integrator.setGlobalVariableByName(name.removesuffix("_factor"), math.nan)
-            integrator.setGlobalVariableByName(SPARE, len(values))
+        integrator.setGlobalVariableByName("mws_started", 0)
 
 
 def noise_program(recipe: Recipe, dt: float) -> NoiseProgram:

@@ -1,7 +1,8 @@
 """Write an expression in the part of Lepton that compiles in a per-DOF step on every platform.
 
 There GPU platforms compute with 3-vectors, and the code that they generate for reciprocals, general powers, sec, csc
-and cot does not compile on OpenCL or on CUDA. Lepton also simplifies its way to such forms, and to infinite literals.
+and cot does not compile on OpenCL or on CUDA. Lepton also simplifies its way to such forms, to infinite literals, and to
+NaN, on which it never returns.
 So divisions and differences carry a factor of one that it cannot see through, and powers are written out.
 """
 
@@ -73,6 +74,8 @@ def _operation(name: str, parts: list[_Text]) -> _Text:
         return _reciprocal(_operation({"sec": "cos", "csc": "sin", "cot": "tan"}[name], parts))
     if name == "^":
         return _power(*parts)
+    if name == "select" and parts[1].text == parts[2].text:
+        return parts[1]
     if name == "select" and parts[0].constant is not None:
         return parts[1] if parts[0].constant else parts[2]
     return _filled(f"{name}({', '.join(f'{{{i}}}' for i in range(len(parts)))})", *parts)
@@ -80,7 +83,7 @@ def _operation(name: str, parts: list[_Text]) -> _Text:
 
 def _power(base: _Text, exponent: _Text) -> _Text:
     n = exponent.constant
-    if n == 0:
+    if n == 0 or base.constant == 1:
         return _number(1.0)
     if n is not None and n.is_integer() and abs(n) <= 64:
         factors = []

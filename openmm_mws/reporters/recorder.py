@@ -100,7 +100,7 @@ class Recorder:
         return None if cold else Stability(self.context, reader, self.plan.interval, groups.requested(self.binding))
 
     def pause(self) -> None:
-        self._waiting = None
+        self._waiting, self._refused = None, False
         if self.measurement is not None:
             watch = self.measurement.watch
             surely(lambda: None if watch.paused else self.visit(), watch.pause)

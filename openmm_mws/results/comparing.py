@@ -19,8 +19,6 @@ _NEWER = ("omittedForceGroups", "removedMobility")
 #: Entries whose last digits depend on the platform or on NumPy.
 _ROUNDED = ("freeMobility", "meanTemperature", "removedMobility")
 _SYSTEM = ("systemDigest", "forceSignature")
-#: Platforms and versions of OpenMM agree on forces to this, PME included.
-_FORCE_TOLERANCE = 3e-3
 
 
 def differences(first: Json, second: Json) -> list[str]:
@@ -55,12 +53,12 @@ def _same_system(first: Json, second: Json) -> bool:
 
 
 def _same_signature(first: Json, second: Json) -> bool:
-    if first["constraints"] != second["constraints"] or len(first["rows"]) != len(second["rows"]):
+    if first["structure"] != second["structure"] or len(first["rows"]) != len(second["rows"]):
         return False
     for a, b in zip(first["rows"], second["rows"], strict=True):
         if a is None or b is None:
             continue  # One platform's infinity is another's huge number.
-        if len(a) != len(b) or not np.abs(np.subtract(a, b)).max() <= _FORCE_TOLERANCE * max(a[0], b[0]):
+        if len(a) != len(b) or not np.abs(np.subtract(a, b)).max() <= first["tolerance"] * max(a[0], b[0]):
             return False
     return True
 

@@ -1,0 +1,126 @@
+"""Every kind of program goes through OpenMM's CUDA plugin and NVRTC. That shows that it compiles, and no more."""
+
+import concurrent.futures
+import multiprocessing
+import os
+import warnings
+
+import numpy as np
+import openmm
+import pytest
+import support as s
+from cuda import stand_in
+from expressions import AWKWARD
+
+import openmm_mws as mws
+from openmm_mws.studies import platforms
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def driver(tmp_path_factory):
+    if stand_in.plugin() is None:
+        (pytest.fail if os.environ.get("MWS_REQUIRE_CUDA") else pytest.skip)("make test-slow fetches the CUDA plugin")
+    directory = tmp_path_factory.mktemp("cuda")
+    stand_in.build(directory)
+    return directory
+
+
+def elsewhere(function, *arguments):
+    """The plugin cannot be unloaded, and OpenMM would choose it for other tests."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def fields(texts):
+    texts = [*texts, "0", "0"]
+    return {str(i): mws.FieldPerturbation(*texts[i : i + 3]) for i in range(0, len(texts) - 2, 3)}
+
+
+def noises():
+    for i, noise in enumerate(s.NOISES.values()):
+        for inertial in (False, True):
+            options = {"dimensions": 2 + (i + inertial) % 2, "scheme": ("averaged", "euler")[i // 2 % 2]}
+            yield s.wells(4), s.integrator(noise, inertial=inertial, temperature=[1, 2, 3, 4], **options)
+
+
+def perturbations():
+    for inertial in (False, True):
+        system = mws.YukawaFluid(21, seed=1).system
+        system.addConstraint(0, 1, 1)
+        system.setParticleMass(2, 0)
+        system.setVirtualSite(2, openmm.TwoParticleAverageSite(0, 1, 0.5, 0.5))
+        kinds = {
+            "force": mws.ForcePerturbation(system, s.external(3, "cos(x)")),
+            "parameter": mws.ParameterPerturbation(system, "kappa"),
+            "late": mws.ParameterPerturbation(system, "late"),
+            "site": mws.FieldPerturbation("1/(2 + sin(y))", "2^x", "0", particles=[2, 3]),
+        }
+        system.addForce(s.external(1, "late*x", late=1))
+        yield system, s.integrator(s.BASIC["psd1" if inertial else "white"], inertial=inertial, perturbations=kinds)
+    yield s.wells(4), s.compound(s.langevin(), s.integrator(), current=1)
+
+
+def expressions():
+    yield s.wells(4), s.integrator(s.BASIC["white"], perturbations=fields(AWKWARD))
+
+
+def sixteen_fields():
+    yield s.wells(4), s.integrator(perturbations=fields(f"sin({i + 1}*x)" for i in range(48)))
+
+
+def uncompilable():
+    stepper = openmm.CustomIntegrator(0.01)
+    stepper.addComputePerDof("x", "2^x + sec(x) + x^4 + x^6")
+    yield s.wells(4), stepper
+
+
+def compile_all(directory, programs, precision):
+    """Return how many programs there were, and how many new modules NVRTC made of them."""
+    platform, count = stand_in.load(directory), 0
+    before = len(os.listdir(directory))
+    for system, stepper in programs():
+        context = openmm.Context(system, stepper, platform, {"Precision": precision})
+        context.setPositions(np.random.default_rng(0).random((system.getNumParticles(), 3)))
+        try:
+            stepper.step(1)
+        except openmm.OpenMMException as error:
+            raise RuntimeError(str(error)) from None
+        count += 1
+    return count, len(os.listdir(directory)) - before
+
+
+@pytest.mark.parametrize("precision", ["single", "mixed"])
+@pytest.mark.parametrize("programs", [noises, perturbations, expressions, sixteen_fields])
+def test_programs_compile(programs, precision, driver):
+    count, modules = elsewhere(compile_all, driver, programs, precision)
+    assert modules >= count > 0
+
+
+def test_what_cannot_compile_fails_here_too(driver):
+    with pytest.raises(RuntimeError, match="Error compiling"):
+        elsewhere(compile_all, driver, uncompilable, "mixed")
+
+
+def choose(directory, environment):
+    os.environ |= environment
+    stand_in.load(directory)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return platforms.choose("auto", fluid=False), " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("environment", "message"),
+    [
+        ({"STAND_IN_GPUS": "2", "STAND_IN_BUSY": "1"}, None),
+        ({"STAND_IN_GPUS": "2", "STAND_IN_BUSY": "3"}, "No compatible CUDA device"),
+        ({"STAND_IN_OLD": "1"}, "UNSUPPORTED_PTX_VERSION"),
+    ],
+    ids=["one is busy", "all are busy", "old driver"],
+)
+def test_auto_lets_openmm_pick_a_free_gpu_or_says_why_there_is_none(environment, message, driver):
+    chosen, said = elsewhere(choose, driver, environment)
+    assert (chosen, said) == (("CUDA", {"Precision": "mixed"}), "") if message is None else chosen == ("CPU", {})
+    assert message is None or message in said
