@@ -84,7 +84,7 @@ def test_the_slurm_block_asks_for_one_gpu_a_worker(tmp_path, monkeypatch):
     def without_slurm(**options):
         loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with real(**options, scheduler_options=loopback) as cluster:
-            monkeypatch.setattr(cluster, "scale", lambda jobs: scripts.append(cluster.job_script()))
+            monkeypatch.setattr(cluster, "adapt", lambda **_: scripts.append(cluster.job_script()))
             yield cluster
 
     monkeypatch.chdir(tmp_path)
@@ -95,6 +95,7 @@ def test_the_slurm_block_asks_for_one_gpu_a_worker(tmp_path, monkeypatch):
     runpy.run_path("page.py", run_name="__main__")
     assert "#SBATCH --gres=gpu:1" in scripts[0]
     assert "--nthreads 1" in scripts[0]
+    assert "--lifetime 230m" in scripts[0]
 
 
 def test_links_lead_somewhere():

@@ -1,9 +1,9 @@
 """Write an expression in the part of Lepton that compiles in a per-DOF step on every platform.
 
 There GPU platforms compute with 3-vectors, and the code that they generate for reciprocals, general powers, sec, csc
-and cot does not compile on OpenCL or on CUDA. Lepton also simplifies its way to such forms, to infinite literals, and to
-NaN, on which it never returns.
-So divisions and differences carry a factor of one that it cannot see through, and powers are written out.
+and cot does not compile on OpenCL or on CUDA. Lepton also simplifies its way to such forms, to infinite literals, and
+to NaN, on which it never returns. So divisions and differences carry a factor of one that it cannot see through, and
+powers are written out.
 """
 
 import math
