@@ -1,11 +1,12 @@
-"""What a step costs on the paper's fluid, side by side with OpenMM's BrownianIntegrator.
+"""What a step costs, with weights and the reporter, beside LAMMPS's and BrownianIntegrator's bare steps.
 
-    python benchmarks/step_cost.py [--platform CUDA] [--scaling]
+    python benchmarks/step_cost.py [--platform CUDA | --scaling]
 
-Run it on an idle machine. Times are wall-clock, and the least of several interleaved rounds.
+Run it on an idle machine. Times are the least of several interleaved rounds, on one core.
 """
 
 import argparse
+import resource
 import tempfile
 import time
 import warnings
@@ -13,106 +14,125 @@ from pathlib import Path
 
 import openmm
 from openmm import app
+from rivals import LENNARD_JONES, YUKAWA, Lammps, core_seconds
 
 import openmm_mws as mws
+from openmm_mws.contexts.reading import positions
 from openmm_mws.studies.run import make_simulation
 from openmm_mws.studies.settings import NOISES, Settings
 
-
-class TimedReporter(mws.MobilityReporter):
-    seconds = 0.0
-
-    def describeNextReport(self, simulation: app.Simulation) -> dict:
-        began = time.perf_counter()
-        description = super().describeNextReport(simulation)
-        self.seconds += time.perf_counter() - began
-        return description
-
-    def report(self, simulation: app.Simulation, state: openmm.State) -> None:
-        began = time.perf_counter()
-        super().report(simulation, state)
-        self.seconds += time.perf_counter() - began
+EULER_STEP, LIQUID_STEP = 3e-5, 1e-4
 
 
-def brownian(platform: str, threads: int | None = None) -> app.Simulation:
-    fluid = mws.YukawaFluid(seed=1)
-    properties = {"Precision": "mixed"} if platform in ("CUDA", "HIP", "OpenCL") else {}
-    properties |= {"Threads": str(threads)} if threads else {}
-    integrator = openmm.BrownianIntegrator(mws.reducedTemperature(1), 1, 3e-5)
-    simulation = app.Simulation(
-        fluid.topology, fluid.system, integrator, openmm.Platform.getPlatformByName(platform), properties
-    )
-    simulation.context.setPositions(fluid.positions)
+def simulate(model: mws.YukawaFluid, integrator: openmm.Integrator, platform: str) -> app.Simulation:
+    properties = {"CPU": {"Threads": "1"}, "Reference": {}}.get(platform, {"Precision": "mixed"})
+    chosen = openmm.Platform.getPlatformByName(platform)
+    simulation = app.Simulation(model.topology, model.system, integrator, chosen, properties)
+    simulation.context.setPositions(model.positions)
     return simulation
 
 
-def ours(
-    noise: str, platform: str, directory: Path, particles: int = 1372, threads: int | None = None
-) -> app.Simulation:
+def brownian(platform: str) -> app.Simulation:
+    return simulate(
+        mws.YukawaFluid(seed=1), openmm.BrownianIntegrator(mws.reducedTemperature(1), 1, EULER_STEP), platform
+    )
+
+
+def ours(noise: str, platform: str, directory: Path, particles: int = 1372, stages: int = 1) -> app.Simulation:
     """Return the simulation that the command would run, with its reporter."""
-    settings = Settings(noise, 0.1, particles=particles, platform=platform)
-    simulation = make_simulation(settings, threads=threads)
-    simulation.reporters.append(TimedReporter(directory / f"{noise}.csv", settings.interval, settings.maxLag))
+    settings = Settings(noise, 0.1, particles=particles, platform=platform, stages=stages)
+    simulation = make_simulation(settings, threads=1)
+    table = directory / f"{noise}{platform}{particles}{stages}.csv"
+    simulation.reporters.append(mws.MobilityReporter(table, settings.interval, settings.maxLag))
     return simulation
 
 
-def milliseconds(simulations: dict[str, app.Simulation], steps: int, rounds: int = 3) -> dict[str, float]:
-    times: dict[str, list[float]] = {name: [] for name in simulations}
-    for simulation in simulations.values():
-        simulation.step(max(steps, 410) if simulation.system.getNumParticles() < 2000 else 5)
-    for _ in range(rounds):
-        for name, simulation in simulations.items():
-            began = time.perf_counter()
-            simulation.step(steps)
-            simulation.context.getState(positions=True)  # Waits for a GPU.
-            times[name].append(1000 * (time.perf_counter() - began) / steps)
-    return {name: min(values) for name, values in times.items()}
-
-
-def empty_pass() -> float:
-    """Return the cost of one per-DOF step that computes nothing, on the engine of Reference and CPU."""
-    fluid, integrator = mws.YukawaFluid(seed=1), openmm.CustomIntegrator(1)
-    fluid.system.removeForce(0)
-    integrator.addComputePerDof("v", "v")
-    simulation = app.Simulation(
-        fluid.topology, fluid.system, integrator, openmm.Platform.getPlatformByName("Reference")
+def liquid(directory: Path) -> app.Simulation:
+    """A Lennard-Jones liquid as a user would write it."""
+    model = mws.YukawaFluid(density=0.7, seed=1)
+    force = openmm.CustomNonbondedForce(
+        "4*epsilon*((sigma/r)^12 - (sigma/r)^6); sigma = (sigma1 + sigma2)/2; epsilon = sqrt(epsilon1*epsilon2)"
     )
-    simulation.context.setPositions(fluid.positions)
-    return milliseconds({"": simulation}, 400)[""]
+    force.addPerParticleParameter("sigma")
+    force.addPerParticleParameter("epsilon")
+    force.setNonbondedMethod(force.CutoffPeriodic)
+    force.setCutoffDistance(2)
+    for _ in range(1372):
+        force.addParticle([1, 1])
+    model.system.removeForce(0)
+    model.system.addForce(force)
+    simulation = simulate(
+        model, mws.MalliavinIntegrator(mws.reducedTemperature(1), 1, LIQUID_STEP, mws.WhiteNoise()), "CPU"
+    )
+    mws.accelerate(simulation)
+    simulation.reporters.append(mws.MobilityReporter(directory / "liquid.csv", 200, 1))
+    return simulation
 
 
-def compare(platform: str, directory: Path) -> None:
-    simulations = {f"Brownian, {platform}": brownian(platform)}
-    simulations |= {f"{noise}, {platform}": ours(noise, platform, directory) for noise in NOISES}
-    if platform == "CPU":
-        simulations["Brownian, CPU, one thread"] = brownian(platform, 1)
-        simulations["ou, CPU, one thread"] = ours("ou", platform, directory, threads=1)
-        simulations |= {f"{noise}, compiled": ours(noise, "compiled", directory) for noise in NOISES}
-    times = milliseconds(simulations, 600)
-    for name, value in times.items():
-        print(f"{name:<28}{value:7.3f} ms a step, {value / times[f'Brownian, {platform}']:5.2f} × Brownian")
-    if platform == "CPU":
-        print(f"An empty per-DOF pass: {empty_pass():.3f} ms")
-
-    simulation = simulations["ou, compiled" if platform == "CPU" else f"ou, {platform}"]
-    simulation.step(2000)  # Until every lag has its origins.
-    simulation.reporters[0].seconds, began = 0.0, time.perf_counter()
-    for _ in range(4):
-        simulation.step(800)  # The command pauses about once a second.
-    print(f"The reporter's share: {simulation.reporters[0].seconds / (time.perf_counter() - began):.1%}")
+def show(times: dict[str, float], *against: str) -> None:
+    for name, seconds in times.items():
+        ratios = ", ".join(f"{seconds / times[rival]:5.2f} × {rival}" for rival in against)
+        print(f"{name:<28}{1000 * seconds:7.3f} ms a step: {ratios}", flush=True)
 
 
-def scaling(platform: str, directory: Path) -> None:
-    for factor, steps in ((1, 1000), (10, 200), (70, 200)):
-        value = milliseconds({"": ours("ou", platform, directory, 1372 * factor)}, steps, rounds=1)[""]
-        print(f"{1372 * factor:>6} particles, {platform}: {1e6 * value / (1372 * factor):.0f} ns per particle and step")
+def on_one_core(directory: Path) -> None:
+    compiled = {f"{noise}, compiled": ours(noise, "compiled", directory) for noise in NOISES}
+    compiled["ou, 3 stages, compiled"] = ours("ou", "compiled", directory, stages=3)
+    own = liquid(directory)
+    for simulation in (*compiled.values(), own):
+        simulation.step(8000)  # Until every lag has its origins.
+    rivals = {}
+    for name, simulation, density, pair, dt in (
+        ("LAMMPS", compiled["white, compiled"], 0.51, YUKAWA, EULER_STEP),
+        ("LAMMPS, Lennard-Jones", own, 0.7, LENNARD_JONES, LIQUID_STEP),
+    ):
+        rivals[name] = rival = Lammps(positions(simulation.context), (1372 / density) ** (1 / 3), pair, dt)
+        print(f"{name} is fastest with a skin of {rival.skin}, checked every {rival.every} step(s)")
+    slow = {"Brownian": brownian("CPU"), "ou, CPU platform": ours("ou", "CPU", directory)}
+    runners = {name: each.step for name, each in ({"LAMMPS": rivals["LAMMPS"]} | compiled).items()}
+    times = core_seconds(runners, 4000, 5) | core_seconds({name: each.step for name, each in slow.items()}, 600, 3)
+    show(times, "LAMMPS", "Brownian")
+    runners = {"LAMMPS": rivals["LAMMPS, Lennard-Jones"].step, "Lennard-Jones, compiled": own.step}
+    show(core_seconds(runners, 4000, 5), "LAMMPS")
+
+
+def on_a_platform(platform: str, directory: Path) -> None:
+    times = {}
+    for name, simulation in (
+        {"Brownian": brownian(platform)} | {n: ours(n, platform, directory) for n in NOISES}
+    ).items():
+        simulation.step(600)
+        began = time.perf_counter()
+        simulation.step(3000)
+        simulation.context.getState(positions=True)  # Waits for a GPU.
+        times[name] = (time.perf_counter() - began) / 3000
+    show(times, "Brownian")
+
+
+def scaling(directory: Path) -> None:
+    small = ours("ou", "compiled", directory)
+    small.step(4000)
+    for factor in (10, 70):
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        large = ours("ou", "compiled", directory, 1372 * factor)
+        large.step(4000)
+        times = core_seconds({1: small.step, factor: large.step}, 4000, 1 if factor > 10 else 3)
+        grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
+        each = {n: 1e9 * seconds / (1372 * n) for n, seconds in times.items()}
+        print(
+            f"{1372 * factor} particles: {each[factor]:.0f} ns for each particle and step, {each[factor] / each[1]:.2f} × "
+            f"the {each[1]:.0f} of 1372; the peak memory grew by {grown:.0f} MB"
+        )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--platform", default="CPU")
-    parser.add_argument("--scaling", action="store_true", help="time 1, 10 and 70 times the particles instead")
+    parser.add_argument("--platform", help="time one of OpenMM's platforms instead, by the wall clock")
+    parser.add_argument("--scaling", action="store_true", help="time 10 and 70 times the particles instead")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mws.ReliabilityWarning)  # The runs share a seed, and only their speed is used.
     with tempfile.TemporaryDirectory() as scratch:
-        (scaling if arguments.scaling else compare)(arguments.platform, Path(scratch))
+        if arguments.platform:
+            on_a_platform(arguments.platform, Path(scratch))
+        else:
+            (scaling if arguments.scaling else on_one_core)(Path(scratch))

@@ -3,11 +3,13 @@
 from . import hooks as _hooks  # noqa: F401
 from ._arguments import reducedTemperature
 from ._version import __version__
+from .compiled import accelerate
 from .errors import BlowUpError, ConditionsChangedError, ReliabilityWarning
 from .integrators import InertialMalliavinIntegrator, MalliavinIntegrator
 from .noise import LinearNoise, LorentzianNoise, MixedNoise, Noise, OUNoise, PSD1Noise, PSD2Noise, WhiteNoise
 from .observables import MDTrajObservable
 from .perturbations import FieldPerturbation, ForcePerturbation, ParameterPerturbation, Perturbation
+from .recommend import Recommendation, recommendStep
 from .reporters import MobilityReporter, ResponseReporter
 from .results import MobilityResult, ResponseResult, load, merge
 from .serialization import restore
@@ -42,6 +44,7 @@ __all__ = [
     "ParameterPerturbation",
     "Perturbation",
     "Point",
+    "Recommendation",
     "ReliabilityWarning",
     "ResponseReporter",
     "ResponseResult",
@@ -50,8 +53,10 @@ __all__ = [
     "YukawaFluid",
     "YukawaForce",
     "__version__",
+    "accelerate",
     "load",
     "merge",
+    "recommendStep",
     "reducedTemperature",
     "restore",
     "sweep",

@@ -1,6 +1,6 @@
 """Hear of the events that OpenMM tells an integrator or a reporter nothing about.
 
-Importing the package wraps the six methods below. For a Context without one of our integrators, each does just what
+Importing the package wraps the seven methods below. For a Context without one of our integrators, each does just what
 it did before. docs/architecture.md says why nothing less would do.
 """
 
@@ -11,10 +11,13 @@ from typing import Any
 import openmm
 from openmm import app
 
+from .compiled import accelerate_if_possible
 from .contexts import loading, making
 from .contexts.binding import Binding, ours
 from .contexts.streams import host
+from .integrators import MalliavinIntegrator
 from .serialization import restore
+from .systems.fluid import COMPILED
 
 Method = Callable[..., Any]
 
@@ -46,6 +49,8 @@ def _make(original: Method, context: openmm.Context, *args: Any) -> None:
     host.watching(lambda: original(context, *args))
     if members:
         Binding(context)
+        if getattr(system, COMPILED, False):
+            accelerate_if_possible(context)
 
 
 @_wraps(openmm.Context, "reinitialize")
@@ -91,4 +96,22 @@ def _simulate(original: Method, simulation: app.Simulation, *args: Any, **kwargs
     """``step`` and ``runForClockTime`` both run through this."""
     binding = Binding.of(simulation.context)
     work = functools.partial(original, simulation, *args, **kwargs)
-    return work() if binding is None else binding.run(work)
+    if binding is None:
+        return work()
+    # A subclass that takes over either of these may look at the Context between any two chunks of steps.
+    methods = simulation.integrator.step, getattr(simulation, "_generate_reports", None)
+    return binding.run(work, lazy=all(getattr(method, "__func__", None) in _KNOWN for method in methods))
+
+
+@_wraps(app.Simulation, "_generate_reports")
+def _generate_reports(original: Method, simulation: app.Simulation, reports: list[Any], periodic: bool) -> None:
+    binding = Binding.of(simulation.context)
+    if binding is not None and binding.executor is not None:
+        owners = (getattr(reporter.report, "__module__", None) or "" for reporter, _ in reports)
+        binding.flush(release=not all(owner.startswith(_READ_ONLY) for owner in owners))
+    original(simulation, reports, periodic)
+
+
+_KNOWN = (MalliavinIntegrator.step, openmm.CompoundIntegrator.step, app.Simulation._generate_reports)
+#: Where the reporters are from that are known to leave the Context alone.
+_READ_ONLY = ("openmm.app.", "mdtraj.reporters.", "openmm_mws.")

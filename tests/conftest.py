@@ -21,6 +21,7 @@ def _has_opencl():
 
 
 def pytest_configure(config):
+    os.environ.setdefault("OPENMM_MWS_CACHE", str(config.rootpath / ".pytest_cache" / "compiled"))
     config.addinivalue_line("markers", "opencl: needs an OpenCL device, such as PoCL")
     config.addinivalue_line("markers", "slow: left out unless pytest is given -m slow")
 

@@ -121,6 +121,10 @@ def langevin(dt=0.01):
 
 def simulation(system, stepper, platform="Reference", positions=None, topology=None, precision="mixed"):
     count = system.getNumParticles()
+    if platform == "compiled":
+        made = simulation(system, stepper, "CPU", positions, topology)
+        mws.accelerate(made)
+        return made
     properties = {"OpenCL": {"Precision": precision}, "CPU": {"Threads": "1"}}.get(platform, {})
     made = app.Simulation(
         topology or bead_topology(count), system, stepper, openmm.Platform.getPlatformByName(platform), properties

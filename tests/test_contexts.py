@@ -125,7 +125,7 @@ def with_bias(platform):
     return start(system, platform=platform), bias
 
 
-@pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
+@pytest.mark.parametrize("platform", [*s.TWO_PLATFORMS, "compiled"])
 def test_metadynamics_is_caught_at_its_first_hill(platform):
     sim, bias = with_bias(platform)
     sim.reporters.append(mobility())
@@ -145,7 +145,7 @@ class Stiffening:
         sim.system.getForce(0).updateParametersInContext(sim.context)
 
 
-@pytest.mark.parametrize("platform", s.ALL_PLATFORMS)
+@pytest.mark.parametrize("platform", [*s.ALL_PLATFORMS, "compiled"])
 def test_a_force_that_another_reporter_changes_is_caught(platform):
     sim = start(dimers(), platform=platform)
     sim.reporters += [mobility(), Stiffening()]
@@ -162,7 +162,7 @@ def test_a_force_that_depends_on_time_is_caught():
         s.measure(start(system), 1000, mobility())
 
 
-@pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
+@pytest.mark.parametrize("platform", [*s.TWO_PLATFORMS, "compiled"])
 @pytest.mark.parametrize("place", [0, 1])
 def test_ours_is_measured_inside_a_compound_integrator_at_a_new_step_size(place, platform):
     """The control variate is off, since it would make χ exact whatever was read."""
@@ -200,7 +200,7 @@ def test_a_compound_integrator_resumes_with_ours_current(platform, tmp_path):
         assert s.measure(resumed, 95, reporter).provenance[0]["reports"] == 20
 
 
-@pytest.mark.parametrize("platform", ["Reference", s.OPENCL])
+@pytest.mark.parametrize("platform", ["Reference", "compiled", s.OPENCL])
 @pytest.mark.parametrize("seeded", [True, False])
 def test_replicas_from_one_checkpoint_are_not_pooled_and_those_from_one_state_are(seeded, platform):
     def replica(kind, data, settle):

@@ -45,6 +45,12 @@ def noises():
             yield s.wells(4), s.integrator(noise, inertial=inertial, temperature=[1, 2, 3, 4], **options)
 
 
+def stages():
+    system = s.wells(4)
+    system.addConstraint(0, 1, 1)
+    yield system, s.integrator(stages=4, dimensions=2, perturbations=fields(["sin(x)"]))
+
+
 def perturbations():
     for inertial in (False, True):
         system = mws.YukawaFluid(21, seed=1).system
@@ -92,7 +98,7 @@ def compile_all(directory, programs, precision):
 
 
 @pytest.mark.parametrize("precision", ["single", "mixed"])
-@pytest.mark.parametrize("programs", [noises, perturbations, expressions, sixteen_fields])
+@pytest.mark.parametrize("programs", [noises, stages, perturbations, expressions, sixteen_fields])
 def test_programs_compile(programs, precision, driver):
     count, modules = elsewhere(compile_all, driver, programs, precision)
     assert modules >= count > 0
@@ -108,7 +114,7 @@ def choose(directory, environment):
     stand_in.load(directory)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return platforms.choose("auto", fluid=False), " ".join(str(warning.message) for warning in caught)
+        return platforms.choose("auto"), " ".join(str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(
@@ -122,5 +128,5 @@ def choose(directory, environment):
 )
 def test_auto_lets_openmm_pick_a_free_gpu_or_says_why_there_is_none(environment, message, driver):
     chosen, said = elsewhere(choose, driver, environment)
-    assert (chosen, said) == (("CUDA", {"Precision": "mixed"}), "") if message is None else chosen == ("CPU", {})
+    assert (chosen, said) == (("CUDA", {"Precision": "mixed"}), "") if message is None else chosen[0] == "compiled"
     assert message is None or message in said

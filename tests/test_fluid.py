@@ -221,21 +221,3 @@ def test_yukawa_energy(platform):
     sim = s.simulation(system, openmm.VerletIntegrator(1), platform, [[0.1, 0, 0], [1.4, 0, 0]])  # The box is 2 wide.
     energy = sim.context.getState(energy=True).getPotentialEnergy()._value
     assert energy == pytest.approx(3 * np.exp(-2.5 * (0.7 - 1.2)) / 0.7, rel=1e-5)
-
-
-@pytest.mark.parametrize("count", [21, 200])
-def test_compiled_force_equals_yukawa_force_as_its_lists_age(count):
-    plain, compiled = (mws.YukawaFluid(count, seed=3, compiled=flag) for flag in (False, True))
-    check = s.simulation(plain.system, openmm.VerletIntegrator(1))
-    stepper = s.integrator(s.BASIC["white"], 1e-4)
-    sim = s.simulation(compiled.system, stepper, positions=compiled.positions)
-    for round_ in range(12):
-        for context in (sim.context, check.context):
-            context.setParameter("kappa", 24 - 1.5 * round_)
-            context.setParameter("amplitude", 475 / 1.6**round_)
-        sim.step(401)
-        check.context.setPositions(s.positions(sim))
-        ours, theirs = (x.context.getState(forces=True, energy=True) for x in (sim, check))
-        assert ours.getForces(asNumpy=True)._value == pytest.approx(theirs.getForces(asNumpy=True)._value, abs=1e-7)
-        assert ours.getPotentialEnergy()._value == pytest.approx(theirs.getPotentialEnergy()._value, rel=1e-10)
-    assert np.abs(s.positions(sim) - compiled.positions._value).max() > 1

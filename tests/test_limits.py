@@ -46,6 +46,7 @@ ABSURD = {
     "mixtures of mixtures": lambda: nested(lambda noise: mws.MixedNoise([(1, noise)]), WHITE, 2000),
     "doubling mixtures": lambda: nested(lambda noise: mws.MixedNoise([(1, noise), (0, noise)]), WHITE, 30),
     "perturbations": lambda: many_fields(10**4),
+    "stages": lambda: mws.MalliavinIntegrator(1, 1, 1, WHITE, stages=10**6),
     "lists": lambda: mws.MalliavinIntegrator(nested(lambda x: [x], 1, 5000), 1, 1, WHITE),
     "temperatures": lambda: mws.MalliavinIntegrator(range(10**12), 1, 1, WHITE),
     "subset": lambda: mws.MobilityReporter(None, 10, 1, atomSubset=range(10**30)),

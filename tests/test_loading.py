@@ -127,7 +127,7 @@ def assert_uncorrelated(moves):
     assert np.abs(correlations).max() < s.SIGMAS / 30
 
 
-@pytest.mark.parametrize("platform", ["Reference", s.OPENCL])
+@pytest.mark.parametrize("platform", ["Reference", "compiled", s.OPENCL])
 def test_jobs_that_restart_from_states_with_one_seed_never_replay_their_noise(platform):
     state, moves = None, []
     for _ in range(3):
@@ -142,7 +142,10 @@ def test_jobs_that_restart_from_states_with_one_seed_never_replay_their_noise(pl
     assert_uncorrelated(moves)
 
 
-@pytest.mark.parametrize("platforms", [("CPU", "Reference"), pytest.param(("OpenCL", "CPU"), marks=s.OPENCL.marks)])
+@pytest.mark.parametrize(
+    "platforms",
+    [("CPU", "Reference"), ("compiled", "Reference"), pytest.param(("OpenCL", "CPU"), marks=s.OPENCL.marks)],
+)
 def test_a_run_that_moves_back_and_forth_with_one_seed_never_replays_its_noise(platforms, tmp_path):
     moves = []
     for i, platform in enumerate(2 * platforms):

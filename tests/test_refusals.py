@@ -212,7 +212,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
+@pytest.mark.parametrize("platform", [*s.TWO_PLATFORMS, "compiled"])
 @pytest.mark.parametrize("change", CHANGES)
 def test_changes_in_mid_measurement_are_caught_even_between_reports(change, platform):
     system, bond = s.wells(3), openmm.HarmonicBondForce()
@@ -254,7 +254,7 @@ def test_how_the_steps_are_split_changes_nothing():
     assert np.array_equal(*results)
 
 
-@pytest.mark.parametrize("platform", s.ALL_PLATFORMS)
+@pytest.mark.parametrize("platform", [*s.ALL_PLATFORMS, "compiled"])
 @pytest.mark.parametrize("cause", ["unstable step", "overflow"])
 def test_blow_ups_are_caught_with_a_step_to_try(cause, platform):
     """A force of 1e10 overflows a GPU platform's fixed point, and leaves no NaN."""

@@ -24,9 +24,12 @@ from openmm_mws.studies import executors, platforms
 def test_a_processors_opencl_is_not_taken_for_a_gpu(monkeypatch):
     monkeypatch.setattr(platforms, "installed", lambda: ["Reference", "CPU", "OpenCL"])
     monkeypatch.setattr(platforms, "_only_emulated", lambda _: False)
-    for device, chosen in (("AMD Radeon", ("OpenCL", {"Precision": "mixed"})), ("pthread-skylake", ("CPU", {}))):
+    for device, chosen in (
+        ("AMD Radeon", ("OpenCL", {"Precision": "mixed"})),
+        ("pthread-skylake", ("compiled", {"Threads": "1"})),
+    ):
         monkeypatch.setattr(platforms, "_device", lambda _, device=device: device)
-        assert platforms.choose("auto", fluid=False) == chosen
+        assert platforms.choose("auto") == chosen
 
 
 def test_a_numba_that_does_not_import_gives_a_warning_and_a_run(tmp_path):

@@ -31,7 +31,7 @@ def make_parser(actions: Mapping[str, Action]) -> argparse.ArgumentParser:
         sub.set_defaults(action=actions[name])
         return sub.add_argument
 
-    platform = f"one of {', '.join(PLATFORMS)} (default: auto, which is a GPU if there is one, or else compiled or CPU)"
+    platform = f"one of {', '.join(PLATFORMS)} (default: auto, a GPU if there is one and otherwise compiled)"
     add = verb("mobility")
     add("--noise", type=str.lower, choices=NOISES, help="the spectrum of the noise; required unless a run is resumed")
     add("--tau-p", dest="persistenceTime", metavar="X", type=float, help="the persistence time; white noise ignores it")
@@ -51,6 +51,7 @@ def make_parser(actions: Mapping[str, Action]) -> argparse.ArgumentParser:
         help="stop when T_eff has this relative error, such as 0.02",
     )
     add("--dt", dest="stepSize", metavar="DT", type=float, help="the step size (default: chosen for noise and density)")
+    add("--stages", metavar="S", type=int, help="force evaluations in a step (default: chosen too, or 1 with --dt)")
     add(
         "--max-lag",
         dest="maxLag",

@@ -35,7 +35,7 @@ def _settings(args: argparse.Namespace) -> Settings:
         del given["seed"]
     check_target(given.get("targetError"))
     if args.resume and (args.output / run.CHECKPOINT).exists():
-        saved = run.saved_notes(args.output / run.CHECKPOINT)["settings"]
+        saved = run.saved_settings(args.output / run.CHECKPOINT)
         if "time" in given or "targetError" in given:
             saved |= {"time": None, "targetError": None}
         return Settings(**({name: value for name, value in saved.items() if name in names} | given))
@@ -60,7 +60,7 @@ def _mobility(args: argparse.Namespace) -> int:
     settings = _settings(args)
     seconds = positive(args.checkpoint_seconds, unit.second, "--checkpoint-seconds", or_zero=True)
     box_length(settings.particles, settings.density)
-    platform = platforms.choose(settings.platform, fluid=True)[0]
+    platform = platforms.choose(settings.platform)[0]
     files = [args.output / name for name in _RUN_FILES]
     if args.overwrite:
         for path in files:
@@ -73,8 +73,9 @@ def _mobility(args: argparse.Namespace) -> int:
         _refuse_to_overwrite(files, "Use --resume to carry on from it, --overwrite to start again, or another DIR.")
 
     noise = settings.make_noise()
+    step = f"dt {settings.stepSize:g}" + f" in {settings.stages} stages" * (settings.stages > 1)
     print(
-        f"{settings.particles} particles, {noise}, dt {settings.stepSize:g}, seed {settings.seed}, platform {platform}",
+        f"{settings.particles} particles, {noise}, {step}, seed {settings.seed}, platform {platform}",
         flush=True,
     )
     job = run.MobilityRun(settings, args.output, trajectory=args.trajectory)

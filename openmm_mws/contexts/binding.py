@@ -1,6 +1,7 @@
 """A Context that runs one of our integrators, from the moment it is made."""
 
 import contextlib
+import operator
 import secrets
 import weakref
 from collections.abc import Callable
@@ -10,10 +11,12 @@ import openmm
 
 from .._interrupts import surely
 from .._platforms import is_gpu
+from .._types import Array
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
 from . import raw
 from .layout import Layout
+from .reading import VariableReader
 from .streams import Stream, host
 
 T = TypeVar("T")
@@ -30,6 +33,22 @@ class Listener(Protocol):
 
     def pause(self) -> None:
         """Called when the script is about to get control back, maybe more than once."""
+
+
+class Executor(Protocol):
+    """Takes the steps in place of OpenMM, on its own copy of the Context's state."""
+
+    def advance(self, integrator: openmm.CustomIntegrator, steps: int) -> None:
+        """Take steps. Of the Context, only the step count need follow."""
+
+    def flush(self) -> None:
+        """Make the Context current."""
+
+    def release(self) -> None:
+        """Flush, and read the Context afresh before any further step."""
+
+    def energy(self) -> float | None:
+        """Return the potential energy, if that is at hand."""
 
 
 def parts(integrator: openmm.Integrator) -> list[openmm.Integrator]:
@@ -61,6 +80,8 @@ class Binding:
         self.attached: list[Listener] = []
         #: Those to pause when the present call returns; None while the script has control.
         self._running: list[Listener] | None = None
+        self.executor: Executor | None = None
+        self._lazy = False
         #: Answers that hold until the Context is made again.
         self.cache: dict[Any, Any] = {}
         self.renew()
@@ -116,10 +137,24 @@ class Binding:
     @property
     def stream(self) -> Stream:
         """Where the next random numbers come from."""
+        if self.executor is not None:
+            return Stream(self.key ^ 2**47, self._device_stream.visit)  # Not the sequence of OpenMM's with that seed.
         return self._device_stream if is_gpu(self.context) else host.stream
 
+    @property
+    def key(self) -> int:
+        """The label of the Context's own generator."""
+        return self._device_stream.source % 2**48
+
+    def variables_of(self, integrator: openmm.CustomIntegrator) -> dict[str, Array]:
+        """Return every per-DOF variable of one of its integrators."""
+        key = "variables", address(integrator)
+        if key not in self.cache:
+            self.cache[key] = VariableReader(self.context, integrator)
+        return self.cache[key]()
+
     def label_stream(self, source: int) -> None:
-        """Note that a GPU's generator has started on, or jumped into, the sequence with this label."""
+        """Note that the Context's own generator, a GPU's or an executor's, has moved to the sequence so labelled."""
         self.keep_stream(Stream(source))
 
     def keep_stream(self, stream: Stream) -> None:
@@ -138,21 +173,26 @@ class Binding:
         saved = self.context.createCheckpoint()
         return surely(work, lambda: raw.load_checkpoint(self.context, saved))
 
-    def run(self, work: Callable[[], T]) -> T:
-        """Do the whole of a call from the script that takes steps. Pause the listeners however it ends."""
+    def run(self, work: Callable[[], T], *, lazy: bool = True) -> T:
+        """Do the whole of a call from the script that takes steps. Pause the listeners however it ends.
+
+        It is `lazy` if it calls `flush` before anyone else looks at the Context.
+        """
         if self.running:
             return work()
         listeners = list(self.attached)
 
         def begin() -> T:
-            self._running = listeners
+            self._running, self._lazy = listeners, lazy
             result = work()
+            self.flush()
             for listener in listeners:
                 listener.pause()
             return result
 
         def end() -> None:
             self._running = None
+            self.flush(release=True)
 
         try:
             return surely(begin, end)
@@ -161,6 +201,11 @@ class Binding:
                 with contextlib.suppress(Exception):  # The first error is the one to tell.
                     listener.pause()
             raise
+
+    def flush(self, *, release: bool = False) -> None:
+        """Make the Context current. With `release`, it may then be changed."""
+        if self.executor is not None:
+            self.executor.release() if release else self.executor.flush()
 
     @property
     def running(self) -> bool:
@@ -173,23 +218,31 @@ class Binding:
 
     def step(self, steps: int, advance: Callable[[int], None]) -> None:
         """Take steps by `advance`, stopping wherever an attached listener needs to."""
-        if self.attached:
-            self.run(lambda: self._step_and_visit(steps, advance))
+        if self.attached or self.executor is not None:
+            self.run(lambda: self._step_and_visit(operator.index(steps), advance))
         else:
             self._advance(steps, advance)
 
     def _step_and_visit(self, steps: int, advance: Callable[[int], None]) -> None:
         while steps > 0:
-            stretch = min(steps, *(listener.steps_to_next() for listener in self.attached))
-            self._advance(stretch, advance)
-            steps -= stretch
-            for listener in self.attached:
-                listener.visit()
+            wanted = min((listener.steps_to_next() for listener in self.attached), default=steps + 1)
+            self._advance(min(steps, wanted), advance)
+            if wanted <= steps:
+                self.flush()
+                for listener in self.attached:
+                    listener.visit()
+            steps -= wanted
+        if not self._lazy:
+            self.flush(release=True)
 
     def _advance(self, steps: int, advance: Callable[[int], None]) -> None:
         member = self.active()
-        if member is not None:
+        if member is None:
+            advance(steps)
+        elif self.executor is not None:
+            self.executor.advance(member, steps)
+        else:
             variables.refresh(member)
             self.note_groups()
             self.stepped = self.stepped or steps > 0
-        advance(steps)
+            advance(steps)

@@ -63,7 +63,7 @@ def is_current(binding: Binding, groups: int) -> bool:
             for each in (context, twin):
                 each.setParameter(name, 1 if name.startswith(SWITCH) else value)
         rounding = 1e-4 if is_gpu(context) else 1e-11 if on_reference else 2e-6
-        for where in (reading.positions(context), _probes(context, binding.layout)[0]):
+        for where in (reading.positions(context), probes(context, binding.layout)[0]):
             for each in (context, twin):
                 reading.place(each, where)
             real, expected = Potential.of(context, groups), Potential.of(twin, groups)
@@ -90,7 +90,7 @@ def _scatter(count: int, column: int) -> Array:
     )
 
 
-def _probes(context: openmm.Context, layout: Layout) -> list[Array]:
+def probes(context: openmm.Context, layout: Layout) -> list[Array]:
     """Return a shaken lattice, and the same with every other particle brought near its neighbour."""
     count = len(layout.masses)
     layers = math.ceil(count ** (1 / 3) - 1e-9)
@@ -98,12 +98,12 @@ def _probes(context: openmm.Context, layout: Layout) -> list[Array]:
     sides = (-(-count // (rows * layers)), rows, layers)
     cell = reading.box(context) / np.array(sides)[:, None] if layout.periodic else np.eye(3)
     lattice = np.transpose(np.unravel_index(np.arange(count), sides)) + 0.5 + 0.1 * _scatter(count, 0)
-    probes = [lattice @ cell]
+    places = [lattice @ cell]
     for nearness in (0.4, 0.1):
         paired = lattice.copy()
         paired[1::2] = lattice[0:-1:2] + nearness * (0.6 + 0.1 * _scatter(count // 2, 1))
-        probes.append(paired @ cell)
-    return [probe.astype(np.float32).astype(float) for probe in probes]  # The same numbers on every platform.
+        places.append(paired @ cell)
+    return [where.astype(np.float32).astype(float) for where in places]  # The same numbers on every platform.
 
 
 def signature(context: openmm.Context, layout: Layout, groups: int) -> Json:
@@ -111,13 +111,13 @@ def signature(context: openmm.Context, layout: Layout, groups: int) -> Json:
 
     Each row is the scale of its rounding, and then some values. What cannot be computed is None.
     """
-    probes, rows = _probes(context, layout), []
+    places, rows = probes(context, layout), []
     switches = [name for name in context.getParameters() if name.startswith(SWITCH)]
     for on in (0, 1)[: 1 + bool(switches)]:
         for name in switches:
             context.setParameter(name, on)
-        for where in probes:
-            rows.append(_row(context, where, groups, forces=where is probes[0]))
+        for where in places:
+            rows.append(_row(context, where, groups, forces=where is places[0]))
     structure = repr((layout.constraints, np.flatnonzero(layout.sites).tolist(), len(layout.forces)))
     # Platforms and versions choose their own grids for long-range sums, and otherwise differ by single precision.
     tolerance = (

@@ -119,6 +119,10 @@ def load_state(binding: Binding, state: openmm.State) -> list[str]:
             each.restore()
         _load_by_name(binding, state)
     differences = [text for each in given for text in each.restore()]
+    for each in given:
+        # Compiled steps count their draws in this variable, and a State must not take a generator back.
+        if 1 < each.globals["mws_started"] > each.integrator.getGlobalVariableByName("mws_started"):
+            binding.label_stream(_digest(repr((binding.key, each.globals["mws_started"])).encode(), 6))
     # A State has no generator, so a job that is restarted from one with its own seed would draw the same numbers again.
     restart = state.getStepCount() > 0 and state.getDataTypes() & openmm.State.Positions
     if restart and binding.seed and not binding.stepped and not binding.resumed:
@@ -158,6 +162,7 @@ def renew_noise(binding: Binding, seeds: list[int]) -> int:
     seed = _digest(place, 8) % (2**31 - 1) + 1
     if not is_gpu(context):
         host.reseed(seed)
+        binding.label_stream(seed)
     elif identity.is_current(binding, groups.requested(binding)):
         _remake(binding, seed)
     else:

@@ -1,14 +1,23 @@
 """Arrays from a Context."""
 
+import weakref
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import openmm
 
-from .._arguments import bare
+from .._arguments import bare, brief
 from .._types import Array
 from ..dynamics import variables
 from .streams import host
+
+
+def context_of(source: Any) -> openmm.Context:
+    context = getattr(source, "context", source)
+    if not isinstance(context, openmm.Context):
+        raise TypeError(f"This needs a Simulation or a Context, not {brief(source)}")
+    return context
 
 
 def positions(context: openmm.Context) -> Array:
@@ -69,7 +78,7 @@ class VariableReader:
     """
 
     def __init__(self, context: openmm.Context, integrator: openmm.CustomIntegrator) -> None:
-        self._context, self._integrator = context, integrator
+        self._context, self._integrator = weakref.proxy(context), integrator  # Its binding may keep this.
         self._names = variables.per_dof_names(integrator)
         self._searched = False
         #: The number of values, and how many bytes before the end of a checkpoint they begin.

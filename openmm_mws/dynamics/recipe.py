@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import openmm
 
 from .. import noise as noises
-from .._arguments import brief, unknown
-from .._limits import PERTURBATIONS
+from .._arguments import brief, unknown, whole
+from .._limits import PERTURBATIONS, STAGES
 from .._types import Json
 from ..noise import Noise
 from ..perturbations import Perturbation, StoredPerturbation
@@ -30,6 +30,7 @@ class Recipe:
     dimensions: int
     scheme: str
     perturbations: tuple[StoredPerturbation, ...]
+    stages: int = 1
 
     def __post_init__(self) -> None:
         if not isinstance(self.noise, Noise):
@@ -42,6 +43,12 @@ class Recipe:
         if self.scheme not in SCHEMES:
             raise unknown("scheme", self.scheme, SCHEMES)
         PERTURBATIONS.check(len(self.perturbations), "The integrator")
+        object.__setattr__(self, "stages", whole(self.stages, "stages"))
+        STAGES.check(self.stages, "The integrator")
+        if self.inertial and self.stages > 1:
+            raise ValueError(
+                "stages are for dynamics without inertia, where stiffness and not a period limits the step"
+            )
 
     @staticmethod
     def stored(perturbations: Mapping[str, Perturbation]) -> tuple[StoredPerturbation, ...]:
@@ -69,7 +76,9 @@ class Recipe:
         """Undo `to_json`. Other entries of `record` are ignored."""
         perturbations = tuple(StoredPerturbation.from_json(*entry) for entry in record["perturbations"].items())
         noise = noises.rebuild(record["noise"])
-        return cls(record["inertial"], noise, record["dimensions"], record["scheme"], perturbations)
+        return cls(
+            record["inertial"], noise, record["dimensions"], record["scheme"], perturbations, record.get("stages", 1)
+        )
 
     def to_json(self) -> Json:
         """Return the stored form. OpenMM's States and checkpoints depend on it to the byte, so it must not change."""
@@ -79,6 +88,7 @@ class Recipe:
             "dimensions": self.dimensions,
             "scheme": self.scheme,
             "perturbations": {stored.name: stored.to_json() for stored in self.perturbations},
+            **({"stages": self.stages} if self.stages > 1 else {}),
         }
 
     @property

@@ -6,12 +6,14 @@ never gains or loses one.
 """
 
 import math
+import warnings
 
 import numpy as np
 import openmm
 from openmm import unit
 
 from .._types import Array
+from ..errors import ReliabilityWarning
 from ..noise.sampled import SampledNoise
 from .program import NoiseProgram
 from .recipe import Recipe, checksum
@@ -21,6 +23,8 @@ from .recipe import Recipe, checksum
 MEMORY = 0.45
 #: A noise whose fastest rate × dt is below this hardly changes in a step, and averaging it is not worth its pass.
 SMOOTH = 0.02
+#: One for which that is above this changes too much in a step to be held over stages.
+FAST = 0.2
 
 #: Each setting is a global variable times a per-DOF factor.
 SETTINGS = {"temperature": "mws_temperature", "friction": "mws_friction"}
@@ -102,11 +106,19 @@ def derive_coefficients(integrator: openmm.CustomIntegrator) -> None:
     """Set every variable that depends on the step size."""
     recipe, dt = recipe_of(integrator), step_size(integrator)
     program = noise_program(recipe, dt)
-    fastest = max(sampled.source.rates.max() for sampled in program.noise.sources)
+    fastest = program.noise.fastest_rate
     memory = MEMORY if recipe.scheme == "averaged" and fastest * dt >= SMOOTH else 0
     # The step size goes last, so that an interrupt leaves the work to be done again.
     for name, value in (program.coefficients | {"mws_memory": memory, "mws_dt": dt}).items():
         integrator.setGlobalVariableByName(name, value)
+    if recipe.stages > 1 and fastest * dt > FAST:
+        kind = "is white in part or whole" if fastest == math.inf else f"changes within {1 / (fastest * dt):.2g} steps"
+        warnings.warn(
+            f"Stages are of first order, and lose the accuracy of the averaged scheme under a noise that {kind}: the "
+            "variance of a stiff mode can be far off. Use stages=1, or check the result at half the step.",
+            ReliabilityWarning,
+            stacklevel=4,
+        )
 
 
 def refresh(integrator: openmm.CustomIntegrator) -> None:

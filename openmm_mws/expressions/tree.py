@@ -78,9 +78,13 @@ class Node:
         return {node.value for node in self.walk() if node.operation == "name"}
 
 
-def parse(text: str, functions: Mapping[str, int] | None = None) -> Node:
-    """Parse ``expression; name = definition; ...``. `functions` has the arity of each further function."""
-    CHARACTERS.check(len(text), "it")
+def parse(text: str, functions: Mapping[str, int] | None = None, *, checked: bool = True) -> Node:
+    """Parse ``expression; name = definition; ...``. `functions` has the arity of each further function.
+
+    Text that OpenMM has already accepted need not be `checked` against the limits.
+    """
+    CHARACTERS.check(len(text) * checked, "it")
+    depth = 0 if checked else -(10**9)
     arities = {name: arity for name, (arity, _) in FUNCTIONS.items()} | dict(functions or {})
     main, *definitions = text.split(";")
     defined: dict[str, Node] = {}
@@ -88,8 +92,8 @@ def parse(text: str, functions: Mapping[str, int] | None = None) -> Node:
         name, equals, body = definition.partition("=")
         if not equals or not name.strip():
             raise ValueError(f"{definition.strip()!r} does not define a name")
-        defined[name.strip()] = _Parser(body, defined, arities).whole()
-    return _Parser(main, defined, arities).whole()
+        defined[name.strip()] = _Parser(body, defined, arities).whole(depth)
+    return _Parser(main, defined, arities).whole(depth)
 
 
 class _Parser:
@@ -99,8 +103,8 @@ class _Parser:
         self._tokens = [(match.lastgroup, match[0].strip()) for match in _TOKEN.finditer(text)][::-1]
         self._defined, self._arities = defined, arities
 
-    def whole(self) -> Node:
-        node = self._sum(0)
+    def whole(self, depth: int) -> Node:
+        node = self._sum(depth)
         if self._tokens:
             raise ValueError(f"unexpected {self._tokens[-1][1]!r}")
         return node

@@ -11,7 +11,6 @@ from .._arguments import BOLTZMANN, positive, positive_array, whole
 from .._types import Array, Value
 from ..contexts import validity
 from ..contexts.binding import Binding, address
-from ..contexts.reading import VariableReader
 from ..contexts.weights import WeightReader
 from ..dynamics import variables
 from ..dynamics.program import add_noise_and_weights
@@ -40,10 +39,11 @@ class WeightedIntegrator(openmm.CustomIntegrator):
         perturbations: Mapping[str, Perturbation] | None = None,
         dimensions: int = 3,
         scheme: str = "averaged",
+        stages: int = 1,
     ) -> None:
         dt = positive(stepSize, unit.picosecond, "stepSize")
         perturbations = {} if perturbations is None else perturbations
-        recipe = Recipe(self._inertial, noise, dimensions, scheme, Recipe.stored(perturbations))
+        recipe = Recipe(self._inertial, noise, dimensions, scheme, Recipe.stored(perturbations), stages)
         super().__init__(dt)
 
         self.addGlobalVariable(recipe.variable, checksum(recipe.variable))
@@ -88,6 +88,10 @@ class WeightedIntegrator(openmm.CustomIntegrator):
     def getScheme(self) -> str:
         """Return "averaged" or "euler"."""
         return variables.recipe_of(self).scheme
+
+    def getStages(self) -> int:
+        """Return the number of force evaluations in a step."""
+        return variables.recipe_of(self).stages
 
     def getPerturbationNames(self) -> list[str]:
         """Return the names of the perturbations that the integrator was given."""
@@ -135,7 +139,7 @@ class WeightedIntegrator(openmm.CustomIntegrator):
         if key not in binding.cache:
             validity.check_perturbation(binding, self, perturbation)
             binding.cache[key] = True
-        weights = reader.weights(VariableReader(context, self)(), perturbation, targets)
+        weights = reader.weights(binding.variables_of(self), perturbation, targets)
         return dict(zip(reader.terms, weights, strict=True))
 
     def setRandomNumberSeed(self, seed: int) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from openmm import unit
 
-from ..dynamics import variables
+from ..dynamics import chebyshev, variables
 from ..dynamics.program import add_steps
 from .base import WeightedIntegrator
 
@@ -31,6 +31,10 @@ class MalliavinIntegrator(WeightedIntegrator):
     scheme
         "averaged" takes f̄ as 0.55 of this step's noise plus 0.45 of the last, wherever the noise changes noticeably in
         a step. That removes 99% of Euler's first-order error for white noise. "euler" is the paper's f̄ = f.
+    stages
+        With s above 1, a step is s damped Chebyshev stages, each with a force evaluation and constraints, and is stable
+        up to about 0.85 s² times as long. The noise and F̂ are held fixed over it, so it suits a noise that is slow
+        against the step, and warns of any other. `recommendStep` finds a value.
 
     Examples
     --------
@@ -43,8 +47,14 @@ class MalliavinIntegrator(WeightedIntegrator):
     _inertial = False
 
     def _add_motion(self, mobile: str, definitions: str) -> None:
-        add_steps(self, [("x", f"x + {mobile}mws_move{definitions}")])
-        self.addConstrainPositions()  # GPU platforms also place virtual sites here.
+        stages = chebyshev.stages(self.getStages())
+        for j, (momentum, push) in enumerate(stages):
+            move = f"{push!r}*mws_move" if len(stages) > 1 else "mws_move"
+            # Two variables take turns at holding the stage before the last, which a stage needs as it stores its own.
+            carried = f" + {momentum!r}*(x - mws_stage{(j - 1) % 2})" if j else ""
+            kept = [(f"mws_stage{j % 2}", "x")] if j + 1 < len(stages) else []
+            add_steps(self, [*kept, ("x", f"x + {mobile}{move}{carried}{definitions}")])
+            self.addConstrainPositions()  # GPU platforms also place virtual sites here.
         self.setKineticEnergyExpression("0")
 
     def computeSystemTemperature(self) -> unit.Quantity:

@@ -98,6 +98,7 @@ class SampledNoise:
         self.sources = [SampledSource(source, dt) for source in sources_of(noise)]
         #: The highest time derivative in the response formula: the paper's n'.
         self.order = max(source.order for source in sources_of(noise) if source.weighted)
+        self.fastest_rate = float(max(source.rates.max() for source in sources_of(noise)))
         channels, wiener, free = [], [], []
         for sampled, share in zip(self.sources, shares(sources_of(noise)), strict=True):
             source, scale = sampled.source, sampled.scale

@@ -6,11 +6,12 @@ import numpy as np
 import openmm
 from openmm import app
 
-from .._arguments import bare, brief
+from .._arguments import bare
 from .._platforms import precision
 from .._types import Json, PathLike
 from .._version import __version__
 from ..contexts import validity
+from ..contexts.reading import context_of
 from ..results import Result, warn_of_checks
 from . import checkpoint
 from .outputs import Outputs, Writer
@@ -40,7 +41,7 @@ class WeightReporter(Generic[ResultType]):
         self._outputs.notes = value
 
     def _new_recorder(self, source: app.Simulation | openmm.Context) -> Recorder:
-        context = _context_of(source)
+        context = context_of(source)
         provenance = {
             "seeds": [validity.binding_of(context).seed],
             "platform": context.getPlatform().getName(),
@@ -54,7 +55,7 @@ class WeightReporter(Generic[ResultType]):
 
     def _follow(self, source: app.Simulation | openmm.Context) -> Writer:
         writer = self._writer
-        if writer is not None and writer.recorder.context is _context_of(source):
+        if writer is not None and writer.recorder.context is context_of(source):
             return writer
         if writer is not None and writer.recorder.has_measured():
             raise changed("the reporter was moved to another Simulation or Context")
@@ -127,10 +128,3 @@ def result_so_far(reporter: WeightReporter[ResultType]) -> ResultType | None:
         return None
     writer.write_table()
     return writer.result()
-
-
-def _context_of(source: Any) -> openmm.Context:
-    context = getattr(source, "context", source)
-    if not isinstance(context, openmm.Context):
-        raise TypeError(f"A reporter needs a Simulation or a Context, not {brief(source)}")
-    return context

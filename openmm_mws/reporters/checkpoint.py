@@ -10,7 +10,6 @@ from .._arguments import bare
 from .._types import Json, PathLike
 from ..contexts import loading, raw, reading
 from ..contexts.binding import Binding, address, parts
-from ..contexts.reading import VariableReader
 from ..contexts.weights import WeightReader
 from ..dynamics import variables
 from ..errors import ReliabilityWarning
@@ -52,7 +51,7 @@ def save(recorder: Recorder, notes: Json, path: PathLike) -> None:
         "positions": bare(state.getPositions(asNumpy=True)),
         "velocities": bare(state.getVelocities(asNumpy=True)),
         "box": reading.box(context),
-        **VariableReader(context, member)(),
+        **binding.variables_of(member),
     }
     for name in (name for name, values in arrays.items() if not np.isfinite(values).all()):
         raise ValueError(f"The {name} of the Context are not all finite, so {path} is left as it was")
@@ -96,7 +95,7 @@ def _restore(recorder: Recorder, saved: Stored, path: PathLike) -> list[str]:
     binding, place, provenance = recorder.binding, saved.place, saved.runs[0].provenance
     _choose_member(recorder.context.getIntegrator(), place.get("current"))
     fixed, given = _fixed(recorder), conditions.surroundings(binding)
-    _refuse(path, differences({key: saved.parameters[key] for key in fixed}, fixed))
+    _refuse(path, differences({key: saved.parameters.get(key) for key in (*fixed, "stages")}, fixed))
     for name in ("positions", "velocities", "mws_previous"):
         if saved.arrays[name].shape != (fixed["numParticles"], 3):
             raise archive.damaged(path, f"its {name} have the shape {saved.arrays[name].shape}")

@@ -1,5 +1,6 @@
 """One steady state of one Context, and the sums that have been taken of it."""
 
+import functools
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,6 @@ from .. import noise as noises
 from .._types import Array, Json
 from ..contexts import groups, validity
 from ..contexts.binding import Binding
-from ..contexts.reading import VariableReader
 from ..contexts.weights import WeightReader
 from ..dynamics import variables
 from ..results import Run, Stored
@@ -77,9 +77,9 @@ class Measurement:
         first = max(plan.start, step + reader.history_length + self._sampler.settling)
         self.schedule = Schedule(plan.interval, first, reader.history_length)
         self._progress = Progress(step)
-        self._read_variables = VariableReader(context, integrator)
+        self._read_variables = functools.partial(binding.variables_of, integrator)
         self.watch = Watch(binding, integrator, mask)
-        self.stability = Stability(context, reader, plan.interval, mask)
+        self.stability = Stability(binding, reader, plan.interval, mask)
         self.lineage = Lineage(binding, earlier.get("streams", ()))
 
     def adopt(self, saved: Stored) -> None:

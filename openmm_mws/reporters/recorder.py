@@ -97,7 +97,7 @@ class Recorder:
         reader = WeightReader(integrator, self.binding.layout, variables.recipe_of(integrator))
         # Without noise there is no diffusion to compare a jump with.
         cold = not reader.amplitude.any()
-        return None if cold else Stability(self.context, reader, self.plan.interval, groups.requested(self.binding))
+        return None if cold else Stability(self.binding, reader, self.plan.interval, groups.requested(self.binding))
 
     def pause(self) -> None:
         self._waiting, self._refused = None, False

@@ -10,7 +10,6 @@ import numpy as np
 from .._arguments import brief
 from .._types import Array, PathLike, Value
 from ..contexts import validity
-from ..contexts.reading import VariableReader
 from ..contexts.weights import AXES, perturbation_index
 from ..dynamics.recipe import Recipe
 from ..results import ResponseResult
@@ -95,7 +94,7 @@ class _Sampler(Sampler):
         self._among = np.isin(np.arange(count), self._chosen).astype(float) if request.per_particle else 1.0
         validity.check_perturbation(binding, subject.integrator, name)
         # This refuses particles without noise.
-        reader.weights(VariableReader(binding.context, subject.integrator)(), name, self._targets, self._among)
+        reader.weights(binding.variables_of(subject.integrator), name, self._targets, self._among)
         if request.per_particle and reader.layout.sites[self._chosen].any():
             raise ValueError(
                 "With perParticle each row is paired with its own particle's weight, and a virtual site has none: its "

@@ -7,8 +7,9 @@ from .._arguments import BOLTZMANN
 from .._platforms import is_gpu
 from .._types import Array
 from ..contexts import reading
+from ..contexts.binding import Binding
 from ..contexts.weights import WeightReader
-from ..errors import BlowUpError
+from ..errors import blown_up
 
 #: A particle that outruns free diffusion by this factor between two reports has been thrown by an instability.
 BLOW_UP_FACTOR = 50
@@ -16,19 +17,16 @@ BLOW_UP_FACTOR = 50
 FIXED_POINT_LIMIT = 2.0**31
 
 
-def blown_up(dt: float, evidence: str) -> BlowUpError:
-    return BlowUpError(f"The simulation blew up: {evidence}. Try a step size of {dt / 2:g} ps instead of {dt:g} ps.")
-
-
 class Stability:
     """Looking for NaN is not enough: GPU forces are fixed-point numbers, and overflow to finite nonsense."""
 
-    def __init__(self, context: openmm.Context, reader: WeightReader, interval: int, groups: int) -> None:
-        self._context, self._dt, self._interval, self._groups = context, reader.dt, interval, groups
+    def __init__(self, binding: Binding, reader: WeightReader, interval: int, groups: int) -> None:
+        self._binding, self._context = binding, binding.context
+        self._dt, self._interval, self._groups = reader.dt, interval, groups
         moving = reader.masses > 0
         diffusion = BOLTZMANN * (reader.temperature[moving] / (reader.masses * reader.friction)[moving]).max(initial=0)
         self._reach = BLOW_UP_FACTOR * np.sqrt(2 * diffusion * interval * reader.dt)
-        self._plausible_energy = 1e6 + 100 * len(moving) if is_gpu(context) else np.inf
+        self._plausible_energy = 1e6 + 100 * len(moving) if is_gpu(self._context) else np.inf
 
     def check_motion(self, before: Array, after: Array) -> None:
         """Raise `BlowUpError` unless the motion over at most one report interval is plausible."""
@@ -47,11 +45,12 @@ class Stability:
         An overflow can also make a force vanish, and then nothing jumps. Energies are floating-point everywhere, so
         when one is huge, the forces are computed again on the processor.
         """
-        context = self._context
-        energy, step = reading.energy(context, self._groups), context.getStepCount()
+        context, step, executor = self._context, self._context.getStepCount(), self._binding.executor
+        compiled = None if executor is None else executor.energy()
+        energy = reading.energy(context, self._groups) if compiled is None else compiled
         if not np.isfinite(energy):
             raise blown_up(self._dt, f"the potential energy at step {step} is {energy}")
-        if abs(energy) > self._plausible_energy:
+        if compiled is None and abs(energy) > self._plausible_energy:
             platform = openmm.Platform.getPlatformByName("Reference")
             twin = openmm.Context(context.getSystem(), openmm.VerletIntegrator(1), platform)
             twin.setState(context.getState(positions=True, parameters=True))

@@ -9,10 +9,9 @@ import openmm
 from .._types import Array
 from ..contexts import raw, reading, validity
 from ..contexts.binding import Binding, address
-from ..contexts.reading import Potential, VariableReader
+from ..contexts.reading import Potential
 from ..dynamics import variables
-from ..errors import ConditionsChangedError
-from .stability import blown_up
+from ..errors import ConditionsChangedError, blown_up
 
 #: The steps between two audits of the potential double from the first number to the second.
 _AUDIT_STEPS = 100, 6400
@@ -50,7 +49,6 @@ class Watch:
         self._binding, self._context, self._integrator, self._groups = binding, binding.context, integrator, groups
         self._inertial = variables.recipe_of(integrator).inertial
         self._layout, self._settings = binding.layout, self._read_settings()
-        self._read_variables = VariableReader(self._context, integrator)
         self._factors = {name: variables.per_dof(integrator, factor) for name, factor in variables.FACTORS.items()}
         # Elsewhere forces are summed in an order that varies, and in single precision.
         self._exact = self._context.getPlatform().getName() == "Reference"
@@ -109,7 +107,7 @@ class Watch:
             if what := self._layout.difference(self._binding.layout):
                 raise changed(f"the Context was made again with other {what}")
             self._layout, self._anchors = self._binding.layout, ()
-        self.check_factors(self._read_variables())
+        self.check_factors(self._binding.variables_of(self._integrator))
         for name, now in self._read_arrays().items():
             if not np.array_equal(now, paused.arrays[name]):
                 raise changed(f"the {name} changed between two calls of step()")

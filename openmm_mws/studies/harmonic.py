@@ -1,5 +1,6 @@
 """The paper's particle in a harmonic well: simulated responses beside exact ones."""
 
+import contextlib
 import dataclasses
 import warnings
 
@@ -9,6 +10,7 @@ from openmm import app
 
 from .._arguments import reducedTemperature
 from .._types import Array
+from ..compiled import accelerate
 from ..errors import ReliabilityWarning
 from ..integrators import MalliavinIntegrator
 from ..noise import Noise
@@ -52,6 +54,8 @@ def indices(noise: Noise, time: float, seed: int) -> tuple[Index, Index]:
     platform = openmm.Platform.getPlatformByName("Reference")
     simulation = app.Simulation(bead_topology(_PARTICLES), system, integrator, platform)
     simulation.context.setPositions(np.zeros((_PARTICLES, 3)))
+    with contextlib.suppress(ImportError):
+        accelerate(simulation)
     simulation.step(round(_MAX_LAG / _STEP))
     simulation.reporters += [
         ResponseReporter(None, _INTERVAL, _MAX_LAG, _position, "x", perParticle=True),

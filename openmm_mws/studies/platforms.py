@@ -6,7 +6,7 @@ import warnings
 import openmm
 
 from .._platforms import installed
-from ..systems.fluid import can_compile
+from ..compiled import require
 
 #: OpenCL implementations that run on the processor, where OpenMM's own CPU platform is the better choice.
 _EMULATED = re.compile(
@@ -48,16 +48,17 @@ def _has_gpu(name: str) -> bool:
         return False
 
 
-def choose(request: str, *, fluid: bool, threads: int | None = None) -> tuple[str, dict[str, str]]:
-    """Return a platform's name, or "compiled" for the fluid's Numba kernel on Reference, and its properties."""
+def choose(request: str, *, threads: int | None = None) -> tuple[str, dict[str, str]]:
+    """Return a platform's name, or "compiled" for `accelerate` on the CPU platform, and its properties."""
     if request == "auto":
-        request = next(filter(_has_gpu, GPU_PLATFORMS), "compiled" if fluid else "CPU")
+        request = next(filter(_has_gpu, GPU_PLATFORMS), "compiled")
     if request == "compiled":
-        if not fluid:
-            raise ValueError("The platform 'compiled' runs only the built-in Yukawa fluid")
-        if can_compile():
-            return request, {}
-        request = "CPU"
+        try:
+            require()
+            return request, {"Threads": "1"}
+        except ImportError as error:
+            warnings.warn(f"The slower CPU platform is used. {error}", RuntimeWarning, stacklevel=2)
+            request = "CPU"
     if request not in installed():
         raise ValueError(f"The platform {request} is not available here. These are: {', '.join(installed())}.")
     if request == "CPU":

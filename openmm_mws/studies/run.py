@@ -14,8 +14,10 @@ from tqdm import tqdm
 
 from .._arguments import bare
 from .._types import Json
+from ..compiled import accelerate_if_possible
+from ..errors import blown_up
 from ..integrators import InertialMalliavinIntegrator, MalliavinIntegrator
-from ..reporters import MobilityReporter, blown_up, result_so_far
+from ..reporters import MobilityReporter, result_so_far
 from ..results import MobilityResult, Stored, write_table
 from ..systems.fluid import YukawaFluid, bond_order
 from . import platforms
@@ -34,12 +36,12 @@ def is_crystal(q6: float, particles: int) -> bool:
     return q6 > 0.08 + 1.5 / math.sqrt(particles)
 
 
-def saved_notes(path: Path) -> Json:
-    """Return the notes in a run's checkpoint or result."""
+def saved_settings(path: Path) -> Json:
+    """Return the settings in a run's checkpoint or result. Release 0.1 had no stages."""
     notes = Stored.read(path).notes
     if "settings" not in notes:
         raise ValueError(f"{path} was written by a script's own reporter, and only that script can carry it on")
-    return notes
+    return {"stages": 1} | notes["settings"]
 
 
 def finished(settings: Settings, result: MobilityResult) -> bool:
@@ -55,9 +57,9 @@ def finished(settings: Settings, result: MobilityResult) -> bool:
 
 
 def make_simulation(settings: Settings, build: Builder | None = None, threads: int | None = None) -> app.Simulation:
-    name, properties = platforms.choose(settings.platform, fluid=build is None, threads=threads)
+    name, properties = platforms.choose(settings.platform, threads=threads)
     if build is None:
-        model = YukawaFluid(settings.particles, settings.density, seed=settings.seed, compiled=name == "compiled")
+        model = YukawaFluid(settings.particles, settings.density, seed=settings.seed)
     else:
         model = build(settings.density, settings.seed)
     kind = InertialMalliavinIntegrator if settings.inertial else MalliavinIntegrator
@@ -67,11 +69,14 @@ def make_simulation(settings: Settings, build: Builder | None = None, threads: i
         settings.stepSize,
         settings.make_noise(),
         dimensions=settings.dimensions,
+        stages=settings.stages,
     )
     integrator.setRandomNumberSeed(settings.seed)
-    platform = openmm.Platform.getPlatformByName("Reference" if name == "compiled" else name)
+    platform = openmm.Platform.getPlatformByName("CPU" if name == "compiled" else name)
     simulation = app.Simulation(model.topology, model.system, integrator, platform, properties)
     simulation.context.setPositions(model.positions)
+    if name == "compiled":
+        accelerate_if_possible(simulation)
     return simulation
 
 
@@ -175,7 +180,7 @@ class MobilityRun:
 
 
 def refuse_other_settings(path: Path, settings: Settings) -> None:
-    saved = saved_notes(path)["settings"]
+    saved = saved_settings(path)
     different = [
         f"{key} ({saved.get(key)} against {value})"
         for key, value in settings.physics().items()

@@ -8,7 +8,7 @@ from typing import Any
 from openmm import unit
 
 from .._arguments import BOLTZMANN, positive, unknown, whole
-from .._limits import PARTICLES, STEPS
+from .._limits import PARTICLES, STAGES, STEPS
 from ..noise import Noise, OUNoise, PSD1Noise, PSD2Noise, WhiteNoise, sources_of
 from ..statistics.checks import MIN_LAGS_PER_RUN
 
@@ -34,11 +34,17 @@ def check_target(targetError: Any) -> None:
         raise ValueError(f"targetError is a fraction, such as 0.02 for 2%, not {targetError}")
 
 
-def fluid_step_size(tau: float, density: float) -> float:
-    """Return a stable step for the Yukawa fluid, with a bias near or under 1%; docs/choosing.md has the evidence."""
-    step = 5e-4 if tau >= 0.1 else 2.5e-4 if tau >= 0.03 else 2e-4
+#: From each persistence time on, the fluid's step for 1, 2 or 3 stages, with a bias near or under 1%. The last is the
+#: cheapest. docs/choosing.md has the evidence.
+_STEPS = {1: (5e-4, 1.25e-3, 5e-3), 0.1: (5e-4, 1.25e-3, 2.5e-3), 0.03: (2.5e-4, 1e-3), 0.01: (2e-4, 1e-3), 0: (2e-4,)}
+
+
+def fluid_step(tau: float, density: float, stages: int | None) -> tuple[float, int]:
+    """Return a stable step for the Yukawa fluid, and its stages: those given, or else the cheapest."""
+    steps = next(steps for shortest, steps in _STEPS.items() if tau >= shortest)
     # Beyond the paper's density the particles are pressed together, and the stiffness grows as exp(κ × the squeeze).
-    return step / 2 ** max(0, math.ceil(40 * (0.51 ** (-1 / 3) - density ** (-1 / 3)) - 1e-9))
+    halvings = max(0, math.ceil(40 * (0.51 ** (-1 / 3) - density ** (-1 / 3)) - 1e-9))
+    return steps[:stages][-1] / 2**halvings, stages or len(steps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +66,7 @@ class Settings:
     frictionCoeff: Any = 1.0
     dimensions: int = 3
     inertial: bool = False
+    stages: Any = None
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:
@@ -95,8 +102,14 @@ class Settings:
         # The slopes settle once the cages have relaxed, which takes about 1, and the noise has forgotten itself.
         memory = 1 / sources_of(self.make_noise())[0].rates.min()
         plateau = round(1 + min(7 * memory, 10 * self.persistenceTime), 1)
+        if self.stages is not None:
+            put("stages", whole(self.stages, "stages"))
+            STAGES.check(self.stages, "The run")
         if self.stepSize is None:
-            put("stepSize", fluid_step_size(self.persistenceTime, self.density))
+            step, stages = fluid_step(self.persistenceTime, self.density, self.stages)
+            put("stepSize", step)
+            put("stages", stages)
+        put("stages", self.stages or 1)
         if self.maxLag is None:
             put("maxLag", plateau if self.time is None else min(plateau, self.time / 4))
         if self.equilibration is None:
@@ -120,7 +133,8 @@ class Settings:
     @property
     def interval(self) -> int:
         """The steps between reports: enough that reporting costs little, but leaving some 16 lags."""
-        return max((n for n in (5, 10, 20, 50, 100, 200) if 16 * n * self.stepSize <= self.maxLag), default=2)
+        choices = (5, 10, 20, 50, 100, 200) if self.stages == 1 else (5, 10, 20, 30, 40, 60, 100, 200)
+        return max((n for n in choices if 16 * n * self.stepSize <= self.maxLag), default=2)
 
     def steps(self, time: float) -> int:
         """Return `time` in steps, rounded up to whole reports."""

@@ -50,6 +50,8 @@ class Study:
         "auto", "compiled", or one of OpenMM's.
     temperature, frictionCoeff, dimensions, inertial
         The integrator, for a System of your own. The defaults are kT = 1 kJ/mol, 1/ps, 3 and False.
+    stages
+        The integrator's. The default is chosen with the step, and is 1 if `stepSize` is given.
     """
 
     noises: Sequence[str]
@@ -68,6 +70,7 @@ class Study:
     frictionCoeff: Any = 1.0
     dimensions: int = 3
     inertial: bool = False
+    stages: int | None = None
 
     def __post_init__(self) -> None:
         axes: dict[str, list[Any]] = {
@@ -94,7 +97,7 @@ class Study:
 
     def _points(self) -> dict[str, list[Settings]]:
         """Return the replicas of each point, by the point's name."""
-        shared = ("particles", "time", "stepSize", "maxLag", "equilibration", "platform", *_MODEL_KEYS)
+        shared = ("particles", "time", "stepSize", "maxLag", "equilibration", "platform", "stages", *_MODEL_KEYS)
         common = {name: getattr(self, name) for name in shared}
         common["targetError"] = self.targetError and self.targetError * self.replicas**0.5
         points = {}

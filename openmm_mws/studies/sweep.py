@@ -18,7 +18,7 @@ from ..errors import ReliabilityWarning
 from ..results import MobilityResult, Stored, load, merge
 from ..statistics.estimate import Estimate
 from . import executors, platforms
-from .run import CHECKPOINT, RESULT, Builder, MobilityRun, finished, is_crystal, refuse_other_settings
+from .run import CHECKPOINT, RESULT, Builder, MobilityRun, finished, is_crystal, refuse_other_settings, saved_settings
 from .settings import Settings
 from .study import Study
 
@@ -100,14 +100,24 @@ def _is_done(settings: Settings, directory: Path) -> bool:
     return False
 
 
+def _at_their_own_step(study: Study, replicas: list[Settings], stem: Path) -> list[Settings]:
+    """A point that was begun with another default step keeps it, and so do its new replicas."""
+    files = (Path(f"{stem}_replica{i}", name) for i in range(len(replicas)) for name in (RESULT, CHECKPOINT))
+    begun = next(filter(Path.exists, files), None)
+    if begun is None or study.stepSize is not None or study.stages is not None:
+        return replicas
+    saved = saved_settings(begun)
+    return [dataclasses.replace(each, stepSize=saved.get("stepSize"), stages=saved["stages"]) for each in replicas]
+
+
 def _saved_step(directory: Path) -> int:
     path = directory / CHECKPOINT
     place = Stored.read(path).place if path.exists() else None
     return place["step"] if place else 0
 
 
-def _default_workers(study: Study, fluid: bool) -> int:
-    if platforms.choose(study.platform, fluid=fluid)[0] in platforms.GPU_PLATFORMS:
+def _default_workers(study: Study) -> int:
+    if platforms.choose(study.platform)[0] in platforms.GPU_PLATFORMS:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, WORKERS.most)
@@ -142,7 +152,7 @@ def sweep(
     """
     study._check_model(fluid=build is None)
     if scheduler is None:
-        workers = _default_workers(study, build is None) if workers is None else whole(workers, "workers")
+        workers = _default_workers(study) if workers is None else whole(workers, "workers")
         WORKERS.check(workers, "workers")
         try:
             pickle.dumps(build)
@@ -156,13 +166,13 @@ def sweep(
     (root / RESULTS).mkdir(parents=True, exist_ok=True)
     writable(root / SUMMARY, "the summary")
 
-    grid = study._points()
+    grid = {name: _at_their_own_step(study, replicas, root / RUNS / name) for name, replicas in study._points().items()}
     runs = {f"{name}_replica{i}": settings for name, replicas in grid.items() for i, settings in enumerate(replicas)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # They are in each point's flags.
         pending = [key for key, settings in runs.items() if not _is_done(settings, root / RUNS / key)]
         pending.sort(
-            key=lambda key: -runs[key].maxLag / runs[key].stepSize
+            key=lambda key: -runs[key].maxLag / runs[key].stepSize * runs[key].stages
         )  # The longest first, so that all end together.
         jobs = {
             key: functools.partial(_work, runs[key], root / RUNS / key, build, checkpointSeconds) for key in pending

@@ -1,8 +1,6 @@
 """The paper's fluid."""
 
-import importlib
 import math
-import warnings
 
 import numpy as np
 import openmm
@@ -12,7 +10,7 @@ from scipy import optimize, spatial, special
 from .._arguments import positive, whole
 from .._limits import PARTICLES
 from .._types import Array
-from .yukawa import YukawaForce, checked_parameters
+from .yukawa import YukawaForce
 
 #: The paper's potential in reduced units. At the cutoff it is 1.4e-5 kT.
 AMPLITUDE, KAPPA, SIGMA, CUTOFF = 475.0, 24.0, 1.0, 1.7
@@ -20,6 +18,8 @@ AMPLITUDE, KAPPA, SIGMA, CUTOFF = 475.0, 24.0, 1.0, 1.7
 CONTACT = 1.29
 #: Beyond this the particles jam even at σ = 1, and there is no start without overlaps.
 MAX_DENSITY = 1.1
+#: The attribute by which a System asks for its Contexts to be accelerated.
+COMPILED = "mws_compiled"
 
 
 def box_length(numParticles: int, density: float) -> float:
@@ -51,8 +51,7 @@ class YukawaFluid:
     seed
         Seeds the positions.
     compiled
-        Replace `YukawaForce` by a Numba kernel with the same parameters, which is faster on a CPU. Run it on the
-        Reference platform. Without the "fast" extra it gives a warning and the plain force.
+        Call `accelerate` on each Context that is made from `system` with one of our integrators, or warn if that fails.
     """
 
     def __init__(
@@ -60,43 +59,21 @@ class YukawaFluid:
     ) -> None:
         length = box_length(numParticles, density)
         count = int(numParticles)
-        self.system = fluid_system(count, length, compiled=compiled)
+        self.system = fluid_system(count, length)
+        setattr(self.system, COMPILED, bool(compiled))
         self.topology = bead_topology(count)
         self.topology.setUnitCellDimensions(openmm.Vec3(length, length, length))
         self.positions = unit.Quantity(_disordered(count, length, np.random.default_rng(seed)), unit.nanometer)
 
 
-def fluid_system(count: int, length: float, *, compiled: bool = False) -> openmm.System:
+def fluid_system(count: int, length: float) -> openmm.System:
     system, force = openmm.System(), YukawaForce(AMPLITUDE, KAPPA, SIGMA, CUTOFF)
     system.setDefaultPeriodicBoxVectors(*(length * np.eye(3)))
     for _ in range(count):
         system.addParticle(1)
         force.addParticle()
-    system.addForce(_compiled_force() if compiled and can_compile() else force)
+    system.addForce(force)
     return system
-
-
-def can_compile() -> bool:
-    """Tell whether the compiled force can be had, with a warning if it cannot."""
-    try:
-        openmm.PythonForce  # noqa: B018
-        importlib.import_module(".kernel", __package__)
-    except Exception as error:  # A Numba that does not suit this NumPy or LLVM fails in many ways.
-        warnings.warn(
-            f"The compiled force needs Numba (the 'fast' extra) and OpenMM 8.5, so a slower one is used: {error}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return False
-    return True
-
-
-def _compiled_force() -> openmm.Force:
-    from .kernel import YukawaKernel
-
-    force = openmm.PythonForce(YukawaKernel(CUTOFF), checked_parameters(AMPLITUDE, KAPPA, SIGMA))
-    force.setUsesPeriodicBoundaryConditions(True)
-    return force
 
 
 def bead_topology(count: int) -> app.Topology:

@@ -21,7 +21,7 @@ def is_yukawa(force: openmm.CustomNonbondedForce) -> bool:
     return energy == _energy(energy.rpartition("amplitude*")[0])
 
 
-def checked_parameters(amplitude: Value, kappa: Value, sigma: Value) -> dict[str, float]:
+def _checked_parameters(amplitude: Value, kappa: Value, sigma: Value) -> dict[str, float]:
     return {
         "amplitude": finite_array(amplitude, _AMPLITUDE, "amplitude").item(),
         "kappa": positive(kappa, unit.nanometer**-1, "kappa", or_zero=True),
@@ -44,7 +44,7 @@ class YukawaForce(openmm.CustomNonbondedForce):
         if not re.fullmatch(r"([A-Za-z_]\w*)?", prefix, re.ASCII):
             raise ValueError(f"prefix must be letters, digits and underscores, not starting with a digit: {prefix!r}")
         super().__init__(_energy(prefix))
-        for name, value in checked_parameters(amplitude, kappa, sigma).items():
+        for name, value in _checked_parameters(amplitude, kappa, sigma).items():
             self.addGlobalParameter(prefix + name, value)
         self.setNonbondedMethod(openmm.CustomNonbondedForce.CutoffPeriodic)
         self.setCutoffDistance(positive(cutoff, unit.nanometer, "cutoff"))

@@ -1,0 +1,44 @@
+"""A second executor for the same integrator: its program and its forces, compiled for the CPU with Numba."""
+
+import warnings
+from typing import Any
+
+from ..contexts import validity
+from ..contexts.reading import context_of
+
+
+def accelerate(simulation_or_context: Any) -> None:
+    """From here on, take the steps of a Simulation or a Context in compiled code, on one core of the CPU.
+
+    The code is generated from the integrator's program and from the System's own expressions, and is cached on disk.
+    The Context is current whenever ``step`` returns or a reporter is called, so everything else works as before.
+    The noise then comes from a generator of this Context's own: it differs from OpenMM's, and a run that is split by
+    checkpoints equals an unbroken one bit for bit.
+
+    Pair, bond, angle and external forces are compiled, and any other is asked of OpenMM at each step. Constraints,
+    virtual sites, barostats and thermostats raise ``ValueError``, and leave the Context as it was. So does the lack of
+    the "fast" extra, with ``ImportError``.
+    """
+    binding = validity.binding_of(context_of(simulation_or_context))
+    require()
+    from .executor import Executor
+
+    if binding.executor is None:
+        binding.executor = Executor(binding)
+
+
+def accelerate_if_possible(simulation_or_context: Any) -> None:
+    """Like `accelerate`, with a warning in place of a refusal."""
+    try:
+        accelerate(simulation_or_context)
+    except (ValueError, ImportError) as error:
+        warnings.warn(f"OpenMM takes the steps, which is slower. {error}", RuntimeWarning, stacklevel=2)
+
+
+def require() -> None:
+    """Raise ``ImportError`` unless code can be compiled here."""
+    try:
+        import numba  # noqa: F401
+        import sympy  # noqa: F401
+    except Exception as error:  # A Numba that does not suit this NumPy or LLVM fails in many ways.
+        raise ImportError(f"Compiled steps need Numba and SymPy, which the 'fast' extra installs: {error}") from error

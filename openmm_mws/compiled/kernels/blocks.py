@@ -1,0 +1,63 @@
+"""Move numbers between the blocks that hold per-DOF variables and the points that forces use."""
+
+import numpy as np
+
+from ..._types import Array
+from .caching import jit
+from .pairs import Indices
+
+#: The particles in a block. A variable takes three rows of this length, one for each axis, so that a program's loops
+#: have constant bounds and offsets, and a whole block stays in the first-level cache.
+LANES = 64
+WIDTH = 3 * LANES
+
+
+@jit
+def to_points(blocks: Array, offset: int, points: Array) -> None:
+    for b in range(len(blocks)):
+        rows, part = blocks[b, offset:], points[b * LANES : (b + 1) * LANES]
+        for i in range(len(part)):
+            part[i, 0], part[i, 1], part[i, 2] = rows[i], rows[i + LANES], rows[i + 2 * LANES]
+
+
+@jit
+def from_points(blocks: Array, offset: int, points: Array) -> None:
+    for b in range(len(blocks)):
+        rows, part = blocks[b, offset:], points[b * LANES : (b + 1) * LANES]
+        for i in range(len(part)):
+            rows[i], rows[i + LANES], rows[i + 2 * LANES] = part[i, 0], part[i, 1], part[i, 2]
+
+
+@jit
+def read(blocks: Array, offset: int, slots: Indices) -> Array:
+    """Return a variable as (N, 3), in the order of the particles."""
+    values = np.empty((len(slots), 3))
+    for i in range(len(slots)):
+        b, lane = slots[i] // LANES, slots[i] % LANES
+        for axis in range(3):
+            values[i, axis] = blocks[b, offset + axis * LANES + lane]
+    return values
+
+
+@jit
+def weighted_sum(blocks: Array, offset: int, axis: int, mass: int, by_mass: bool, slots: Indices) -> float:
+    """Add up one axis of a variable, in the order of the particles. Massless ones do not count."""
+    total = 0.0
+    for slot in slots:
+        b, lane = slot // LANES, slot % LANES
+        m = blocks[b, mass + lane]
+        if m != 0:
+            total += blocks[b, offset + axis * LANES + lane] * (m if by_mass else 1.0)
+    return total
+
+
+@jit
+def remove_motion(blocks: Array, velocity: int, mass: int, slots: Indices) -> None:
+    """What a CMMotionRemover does."""
+    total = weighted_sum(blocks, mass, 0, mass, False, slots)
+    for axis in range(3):
+        drift = weighted_sum(blocks, velocity, axis, mass, True, slots) / total
+        for b in range(len(blocks)):
+            for lane in range(LANES):
+                if blocks[b, mass + lane] != 0:
+                    blocks[b, velocity + axis * LANES + lane] -= drift

@@ -1,0 +1,65 @@
+"""Elementary functions without calls or branches, since the C library's would stop the vectorizer."""
+
+import math
+
+import numpy as np
+
+from .caching import inline
+from .simd import bits_of, from_bits, fused
+
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_EXP_EVEN, _EXP_ODD = (tuple(1 / math.factorial(n) for n in range(top, -1, -2)) for top in (12, 13))
+_ATANH = tuple(2 / n for n in range(21, 0, -2))
+_SINE = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(15, 0, -2))
+_COSINE = tuple((-1) ** (n // 2) / math.factorial(n) for n in range(16, -1, -2))
+_HALF_ROOT = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_WHOLE = 1.5 * 2**52  # Adding this leaves the nearest whole number in the last bits.
+
+
+@inline
+def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
+    value = coefficients[0]
+    for i in range(1, len(coefficients)):
+        value = fused(value, x, coefficients[i])
+    return value
+
+
+@inline
+def exp(x: float) -> float:
+    """2ⁿ exp(r), with |r| at most ln 2 / 2. What would be under 1e-307 is 0."""
+    shifted = fused(x, 1 / math.log(2), _WHOLE)
+    n = shifted - _WHOLE
+    r = fused(n, -_LN2_LOW, fused(n, -_LN2_HIGH, x))
+    series = fused(_polynomial(r * r, _EXP_ODD), r, _polynomial(r * r, _EXP_EVEN))
+    value = series * from_bits((bits_of(shifted) + 1023) << 52)
+    value = 0.0 if x < -708.0 else value
+    return np.inf if x > 709.0 else value
+
+
+@inline
+def positive_log(x: float) -> float:
+    """n ln 2 + 2 atanh((m - 1)/(m + 1)), with m within a factor √2 of 1."""
+    exponent = (bits_of(x) - _HALF_ROOT) >> 52
+    m = from_bits(bits_of(x) - (exponent << 52))
+    ratio = (m - 1) / (m + 1)
+    return fused(float(np.int32(exponent)), math.log(2), ratio * _polynomial(ratio * ratio, _ATANH))
+
+
+@inline
+def log(x: float) -> float:
+    value = positive_log(x) if x < np.inf else x
+    value = -np.inf if x == 0 else value
+    return np.nan if x < 0 else value
+
+
+@inline
+def tanh(x: float) -> float:
+    return 1 - 2 / (exp(2 * x) + 1)
+
+
+@inline
+def circle(turns: float) -> tuple[float, float]:
+    """The cosine and the sine, to 1e-11, of an angle of at most half a turn, from those of half the angle."""
+    half = math.pi * turns
+    sine, cosine = half * _polynomial(half * half, _SINE), _polynomial(half * half, _COSINE)
+    return fused(-2 * sine, sine, 1.0), 2 * sine * cosine

@@ -1,0 +1,227 @@
+"""Turn the steps of a CustomIntegrator into one function for Numba.
+
+The function is a loop over numbered stages. When it needs forces it returns, and on the next call goes on from the same
+stage, so Python is in between for forces that only OpenMM has, and for Ctrl-C.
+"""
+
+import enum
+import re
+from dataclasses import dataclass
+
+import openmm
+
+from ..dynamics import variables
+from ..expressions import Node, parse
+from .kernels import caching
+from .kernels.blocks import LANES, WIDTH
+from .printing import HEADER, VECTOR_FUNCTIONS, NotCompilable, Printer, Term, indented
+
+_FORCE = re.compile(r"f(\d*)")
+_DRAWS = ("gaussian", "uniform")
+#: What the function returns when it has taken all its steps. Otherwise it returns the index of a force.
+DONE = -1
+
+
+class Place(enum.IntEnum):
+    """The entries of the integer array that says how far the function has come."""
+
+    STAGE = 0
+    STEPS_LEFT = 1
+    STEP_COUNT = 2
+    KEY = 3
+    #: The number of steps that the generator has served, and of passes through while blocks in this one.
+    TICK = 4
+    LAPS = 5
+    #: Whether the forces that were asked for are in their array.
+    ANSWERED = 6
+    #: From here on, whether each force is up to date.
+    VALID = 7
+
+
+@dataclass(frozen=True)
+class _Step:
+    kind: int
+    target: str
+    #: One expression, or the two sides of a condition with their `comparison`.
+    trees: tuple[Node, ...] = ()
+    comparison: str = ""
+
+    @property
+    def names(self) -> set[str]:
+        return {name for tree in self.trees for name in tree.names()}
+
+
+def _read_step(integrator: openmm.CustomIntegrator, index: int) -> _Step:
+    kind, target, text = integrator.getComputationStep(index)
+    comparison, sides = "", [text] if text else []
+    if kind in (integrator.IfBlockStart, integrator.WhileBlockStart):
+        left, comparison, right = re.split(r"(<=|>=|!=|=|<|>)", text, maxsplit=1)
+        comparison, sides = "==" if comparison == "=" else comparison, [left, right]
+    try:
+        return _Step(kind, target, tuple(parse(side, VECTOR_FUNCTIONS, checked=False) for side in sides), comparison)
+    except ValueError as error:
+        raise NotCompilable(f"its step {index} cannot be read: {error}") from None
+
+
+class Program:
+    """The compiled steps of an integrator in a Context with these `parameters`.
+
+    ``values`` holds the `scalars`, and each block the `rows`. `removers` are the frequencies of CMMotionRemovers.
+    """
+
+    def __init__(self, integrator: openmm.CustomIntegrator, parameters: list[str], removers: list[int], massless: bool):
+        self._steps = [_read_step(integrator, i) for i in range(integrator.getNumComputations())]
+        self._parameters, self._removers, self._massless = parameters, removers, massless
+        self.scalars = [*parameters, *variables.global_values(integrator), "dt", "time()"]
+        used = {name for step in self._steps for name in step.names} - set(self.scalars)
+        self.forces = sorted(name for name in used if _FORCE.fullmatch(name))
+        self.variables = ["x", "v", *variables.per_dof_names(integrator)]
+        self.rows = [*self.variables, "m", *self.forces, *(name for name in _DRAWS if name in used)]
+        if any(step.kind == integrator.ComputeSum for step in self._steps):
+            self.rows.append("")
+        #: The variables that a step can change.
+        self.written = [
+            v for v in self.variables if any(step.target == v for step in self._steps) or (v == "v" and removers)
+        ]
+        targets = {step.target for step in self._steps}
+        self.assigned = [name for name in variables.global_values(integrator) if name in targets]
+        if "dt" in targets:
+            raise NotCompilable("a step changes dt")
+        self._stages: list[list[str]] = []
+        self.source = self._write()
+        self.kernel = caching.load(self.source)
+
+    def offset(self, name: str) -> int:
+        return self.rows.index(name) * WIDTH
+
+    def groups(self, force: int, integrated: int) -> int:
+        """Return the mask of the force that the function asks for."""
+        group = self.forces[force][1:]
+        return 1 << int(group) if group else integrated
+
+    def _write(self) -> str:
+        self._stages.append([f"if place[{Place.STEPS_LEFT:d}] == 0:", f"    return {DONE}"])
+        self._block(0)
+        time, dt = (self._scalar(name).code for name in ("time()", "dt"))
+        counters = [
+            f"place[{entry:d}] += {n}" for entry, n in ((Place.STEPS_LEFT, -1), (Place.STEP_COUNT, 1), (Place.TICK, 1))
+        ]
+        self._stages.append([f"{time} += {dt}", *counters, f"place[{Place.LAPS:d}] = 0", *self._jump(0)])
+        lines = []
+        for number, stage in enumerate(self._stages):
+            lines += [f"if place[0] == {number}:", *indented([*stage, f"place[0] = {number + 1}"])]
+        head = "def kernel(state, values, place, points, forces, particles, slots):"
+        return "\n".join([HEADER, "@jit", head, "    while True:", *indented(lines, 2), ""])
+
+    def _jump(self, stage: int) -> list[str]:
+        return [f"place[0] = {stage}", "continue"]
+
+    def _block(self, index: int) -> int:
+        """Write the steps from `index` to the end of their block. Return the index after that."""
+        kinds = openmm.CustomIntegrator
+        while index < len(self._steps):
+            step, index = self._steps[index], index + 1
+            if step.kind == kinds.BlockEnd:
+                break
+            if step.kind in (kinds.IfBlockStart, kinds.WhileBlockStart):
+                index = self._conditional(step, index)
+            elif step.kind in (kinds.ComputePerDof, kinds.ComputeSum):
+                index = self._per_dof(index - 1)
+            elif step.kind == kinds.ComputeGlobal:
+                lines, (value,) = self._globals(step)
+                self._stages.append([*lines, *self._store(step.target, value)])
+            elif step.kind == kinds.UpdateContextState:
+                removal = f"    blocks.remove_motion(state, {self.offset('v')}, {self.offset('m')}, slots)"
+                for frequency in self._removers:
+                    self._stages.append([f"if place[{Place.STEP_COUNT:d}] % {frequency} == 0:", removal])
+        return index
+
+    def _conditional(self, step: _Step, index: int) -> int:
+        lines, (left, right) = self._globals(step)
+        start = len(self._stages)
+        self._stages.append(lines)
+        index = self._block(index)
+        if step.kind == openmm.CustomIntegrator.WhileBlockStart:
+            self._stages.append([f"place[{Place.LAPS:d}] += 1", *self._jump(start)])
+        lines += [f"if not {left} {step.comparison} {right}:", *indented(self._jump(len(self._stages)))]
+        return index
+
+    def _scalar(self, name: str) -> Term:
+        if name not in self.scalars:
+            raise NotCompilable(f"a step uses {name!r} where only its per-DOF or global variables can be compiled")
+        return Term(f"values[{self.scalars.index(name)}]", False)
+
+    def _globals(self, step: _Step) -> tuple[list[str], list[str]]:
+        printer = Printer(lambda name, _: self._scalar(name), f"s{len(self._stages)}_")
+        codes = [printer(tree).code for tree in step.trees]
+        return printer.before, codes
+
+    def _invalidate(self) -> list[str]:
+        return [f"place[{Place.VALID + i}] = 0" for i in range(len(self.forces))]
+
+    def _store(self, name: str, value: str) -> list[str]:
+        return [f"{self._scalar(name).code} = {value}", *(self._invalidate() if name in self._parameters else [])]
+
+    def _per_dof(self, index: int) -> int:
+        """Write the longest run of per-DOF steps that one pass over the blocks can take."""
+        kinds, run, moved = openmm.CustomIntegrator, [index], False
+        while self._steps[run[-1]].kind == kinds.ComputePerDof and run[-1] + 1 < len(self._steps):
+            moved |= self._steps[run[-1]].target == "x"
+            following = self._steps[run[-1] + 1]
+            if following.kind not in (kinds.ComputePerDof, kinds.ComputeSum) or (
+                moved and following.names & set(self.forces)
+            ):
+                break
+            run.append(run[-1] + 1)
+        steps = [self._steps[i] for i in run]
+        for name in self.forces:
+            if any(name in step.names for step in steps):
+                self._stages.append(self._fetch(name))
+        before: list[str] = []
+        inside = ["block = state[b]"]
+        for i in run:
+            outer, inner = self._statement(i)
+            before, inside = before + outer, inside + inner
+        after = self._invalidate() if any(step.target == "x" for step in steps) else []
+        if steps[-1].kind == kinds.ComputeSum:
+            sums = (
+                f"blocks.weighted_sum(state, {self.offset('')}, {a}, {self.offset('m')}, False, slots)"
+                for a in range(3)
+            )
+            after += self._store(steps[-1].target, " + ".join(sums))
+        self._stages.append([*before, "for b in range(len(state)):", *indented(inside), *after])
+        return run[-1] + 1
+
+    def _fetch(self, name: str) -> list[str]:
+        index = self.forces.index(name)
+        valid, answered = f"place[{Place.VALID + index}]", f"place[{Place.ANSWERED:d}]"
+        ask = [f"blocks.to_points(state, {self.offset('x')}, points)", f"return {index}"]
+        take = [f"blocks.from_points(state, {self.offset(name)}, forces)", f"{valid}, {answered} = 1, 0"]
+        return [f"if not {valid}:", *indented([f"if not {answered}:", *indented(ask), *take])]
+
+    def _statement(self, index: int) -> tuple[list[str], list[str]]:
+        """Return the code of one per-DOF step: what comes before the loop over blocks, and what goes in it."""
+        step = self._steps[index]
+        (tree,), target = step.trees, step.target if step.kind == openmm.CustomIntegrator.ComputePerDof else ""
+        # A step that treats the axes alike runs through all three as one row.
+        axes = 3 if any(node.operation in VECTOR_FUNCTIONS for node in tree.walk()) else 1
+
+        def cell(name: str, axis: int) -> str:
+            return f"block[{self.offset(name) + axis * LANES} + k]"
+
+        def lookup(name: str, axis: int) -> Term:
+            return Term(cell(name, axis), True) if name in self.rows else self._scalar(name)
+
+        printer, lines = Printer(lookup, f"t{index}_"), []
+        for number, name in enumerate(_DRAWS):
+            if name in step.names:
+                rows = ", ".join(f"block[{self.offset(name) + axis * LANES}:]" for axis in range(3))
+                channel = f"{2 * index + number} + (place[{Place.LAPS:d}] << 16)"
+                lines.append(
+                    f"random.fill_{name}({rows}, particles[b], {channel}, place[{Place.TICK:d}], place[{Place.KEY:d}])"
+                )
+        results = [printer(tree, axis).code for axis in range(axes)]
+        if self._massless:
+            results = [f"{code} if {cell('m', a)} != 0.0 else {cell(target, a)}" for a, code in enumerate(results)]
+        stores = [f"{cell(target, axis)} = {code}" for axis, code in enumerate(results)]
+        return printer.before, [*lines, f"for k in range({WIDTH // axes}):", *indented(printer.inside + stores)]

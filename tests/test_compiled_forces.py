@@ -1,0 +1,198 @@
+"""Compiled forces against OpenMM's Reference platform, on seeded random expressions and boxes."""
+
+import numpy as np
+import openmm
+import pytest
+import support as s
+from hypothesis import given
+from hypothesis import strategies as st
+
+from openmm_mws.compiled.forces import Forces
+from openmm_mws.compiled.neighbours import Neighbours, Order
+from openmm_mws.compiled.terms import compile_force
+
+#: Every function and operator, in a form that is real and finite for any arguments.
+FORMS = [
+    *(
+        f"{name}({{}})"
+        for name in ("sin", "cos", "tanh", "erf", "erfc", "atan", "abs", "square", "step", "delta", "floor", "ceil")
+    ),
+    *(f"{name}(0.9*sin({{}}))" for name in ("asin", "acos", "tan", "sinh", "cosh", "sec", "exp", "cube")),
+    *(f"{name}(1.5 + sin({{}}))" for name in ("sqrt", "log", "recip", "csc", "cot")),
+    *(
+        "({} + {})",
+        "({} - {})",
+        "{}*{}",
+        "(-{})",
+        "{}/(2 + cos({}))",
+        "min({}, {})",
+        "max({}, {})",
+        "atan2({}, 3 + sin({}))",
+    ),
+    *(
+        "(2 + sin({}))^-3",
+        "max(0, sin({}))^2.5",
+        "(2 + cos({}))^sin({})",
+        "1.7^cos({})",
+        "select(step({} - 1), {}, {})",
+    ),
+]
+
+
+def expression(random, names, depth=3):
+    if depth == 0:
+        return str(random.choice([*names, names[0], f"{random.uniform(0.2, 2):.3f}"]))
+    form = str(random.choice(FORMS))
+    return form.format(*(expression(random, names, depth - 1) for _ in range(form.count("{}"))))
+
+
+def random_box(random, shortest):
+    """Rectangular or tilted, with sides from barely twice the cutoff to many times."""
+    a, b, c = shortest * random.choice([1.01, 1.3, 2, 3.5], 3)
+    tilt = random.uniform(-0.5, 0.5, 3) * random.integers(2)
+    return np.array([[a, 0, 0], [tilt[0] * a, b, 0], [tilt[1] * a, tilt[2] * b, c]])
+
+
+def nonbonded(random, count, text=None):
+    text = text or f"{expression(random, ['r', 'g', 'q', 'w'])} + q*cos(r)"
+    force = openmm.CustomNonbondedForce(f"{text}; q = a1*a2; w = a1 + a2 + b1*b2")
+    for name in "ab":
+        force.addPerParticleParameter(name)
+    for _ in range(count):
+        force.addParticle([random.uniform(0.5, 1.5), 0.7])
+    for i in range(0, count - 3, 3):
+        force.addExclusion(i + 2, i)
+    force.setNonbondedMethod(int(random.choice([0, 1, 2, 2, 2])))
+    force.setCutoffDistance(1.2)
+    force.setUseSwitchingFunction(bool(random.integers(2)) and force.getNonbondedMethod() > 0)
+    force.setSwitchingDistance(0.8)
+    return force
+
+
+def bonded(kind, size, variable):
+    def make(random, count):
+        if variable is None:
+            force = getattr(openmm, f"Harmonic{kind}Force")()
+        else:
+            force = getattr(openmm, f"Custom{kind}Force")(f"{expression(random, [variable, 'g', 'a'])} + b*{variable}")
+            for name in "ab":
+                getattr(force, f"addPer{kind}Parameter")(name)
+        for _ in range(300):
+            values = random.uniform(0.5, 2, 2).tolist()
+            getattr(force, f"add{kind}")(
+                *random.choice(count, size, False).tolist(), *([values] if variable else values)
+            )
+        force.setUsesPeriodicBoundaryConditions(bool(random.integers(2)))
+        return force
+
+    return make
+
+
+def external(random, count):
+    force = openmm.CustomExternalForce(
+        f"{expression(random, ['x', 'y', 'z', 'g', 'a'])} + periodicdistance(x, y, z, a, 0, 1)"
+    )
+    force.addPerParticleParameter("a")
+    for i in random.choice(count, count):
+        force.addParticle(int(i), [random.uniform()])
+    return force
+
+
+KINDS = {
+    "nonbonded": nonbonded,
+    "harmonic bonds": bonded("Bond", 2, None),
+    "custom bonds": bonded("Bond", 2, "r"),
+    "harmonic angles": bonded("Angle", 3, None),
+    "custom angles": bonded("Angle", 3, "theta"),
+    "external": external,
+}
+
+
+def assert_equals_openmm(force, box, configurations):
+    count = len(configurations[0])
+    system = s.particles(count)
+    system.setDefaultPeriodicBoxVectors(*box)
+    if hasattr(force, "addGlobalParameter"):
+        force.addGlobalParameter("g", 0.6)
+    term = compile_force(force, ["g"], box, count)
+    assert term is not None
+    system.addForce(force)
+    context, compiled = s.simulation(system, openmm.VerletIntegrator(1)).context, Forces(["g"], [term], None)
+    order = Order(np.random.default_rng(0).permutation(count))
+    for x in configurations:
+        context.setPositions(x)
+        state, found = context.getState(forces=True, energy=True), np.empty((count, 4))
+        energy = compiled.compute(np.pad(x[order.particles], ((0, 0), (0, 1))), found, order, np.array([0.6]), -1, True)
+        expected = state.getForces(asNumpy=True)._value
+        np.testing.assert_allclose(
+            found[order.slots, :3], expected, rtol=1e-8, atol=2e-8 + 1e-11 * np.abs(expected).max()
+        )
+        assert energy == pytest.approx(state.getPotentialEnergy()._value, rel=1e-9, abs=1e-6)
+    assert np.abs(expected).max() > 0.01
+
+
+def wandering(random, count, box):
+    """Far from the first box, and moving by steps that a neighbour list sometimes outlasts and sometimes not."""
+    start = (random.random((count, 3)) + random.integers(-1, 2, 3)) @ box
+    return start + np.cumsum(random.normal(0, 0.02, (8, count, 3)), axis=0)
+
+
+@pytest.mark.parametrize("trial", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 8))])
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_expressions_in_random_boxes(kind, trial):
+    random = np.random.default_rng(s.seed())
+    box = random_box(random, 2.4)
+    assert_equals_openmm(KINDS[kind](random, 120), box, wandering(random, 120, box))
+
+
+def test_every_function_has_leptons_derivative():
+    random = np.random.default_rng(s.seed())
+    text = " + ".join(form.format(*(f"({random.uniform(0.5, 2):.2f}*{v})" for v in "xyz")) for form in FORMS)
+    assert_equals_openmm(s.external(50, text), 5 * np.eye(3), [random.normal(0, 2, (50, 3))])
+
+
+def test_pairs_in_many_boxes():
+    random = np.random.default_rng(s.seed())
+    for count in random.integers(4, 400, 25).tolist():
+        box = random_box(random, 2.4)
+        force = nonbonded(random, count, "q*exp(-(r - 1)/0.001*g^20) + w*r")
+        force.setUseSwitchingFunction(False)
+        assert_equals_openmm(force, box, wandering(random, count, box) * (0.3 if count < 50 else 1))
+
+
+def test_points_at_which_openmm_gives_no_force_and_no_nan():
+    bonds, angles = openmm.HarmonicBondForce(), openmm.HarmonicAngleForce()
+    for first in (0, 3):
+        bonds.addBond(first, first + 1, 1, 2)
+        angles.addAngle(first + 1, first + 2, first + 3, 2, 3)
+    x = np.array([[0, 0, 0], [0, 0, 0], [1, 0, 0], [2, 0, 0], [2, 3, 0], [1, 1, 1], [0, 3, 2.0]])
+    for force in (bonds, angles, s.external(7, "periodicdistance(x, y, z, 0, 0, 0)^2")):
+        assert_equals_openmm(force, 9 * np.eye(3), [x])
+
+
+@given(st.integers(0, 10**6), st.integers(2, 300), st.booleans(), st.booleans())
+def test_the_list_holds_every_pair_within_the_cutoff_once(seed, count, periodic, flat):
+    random = np.random.default_rng(seed)
+    box = random_box(random, 2) * (1 if flat else random.choice([1, 3]))
+    neighbours, order = Neighbours(1, box if periodic else None, np.empty((0, 2), int), count), Order(np.arange(count))
+    for x in wandering(random, count, box) * [1, 1, not flat]:
+        listed = np.sort(neighbours.pairs(np.pad(x, ((0, 0), (0, 1))), order), axis=1).tolist()
+        apart = x[:, None] - x
+        for axis in (2, 1, 0) if periodic else ():
+            apart -= np.rint(apart[..., axis, None] / box[axis, axis]) * box[axis]
+        near = np.argwhere(np.triu(np.linalg.norm(apart, axis=-1) < 1, 1)).tolist()
+        assert len(set(map(tuple, listed))) == len(listed)
+        assert set(map(tuple, near)) <= set(map(tuple, listed))
+
+
+def test_a_users_text_never_reaches_python(tmp_path, monkeypatch):
+    """Lepton takes almost anything as a name."""
+    monkeypatch.setenv("OPENMM_MWS_CACHE", str(tmp_path))
+    name = "__import__['os'].lambda"
+    force = openmm.CustomBondForce(f"{name}*r^7*E*I; E = 2; I = r")
+    force.addPerBondParameter(name)
+    for i in (1, 2):
+        force.addBond(0, i, [i])
+    assert_equals_openmm(force, 9 * np.eye(3), [np.eye(3)])
+    (source,) = tmp_path.glob("*.py")
+    assert "__import__" not in source.read_text()
