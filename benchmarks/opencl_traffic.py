@@ -23,7 +23,7 @@ def run(case: str, steps: int) -> None:
     if case == "Brownian":
         simulation = brownian("OpenCL")
     else:
-        simulation = make_simulation(Settings(case.split()[0], 0.1, platform="OpenCL"))
+        simulation = make_simulation(Settings(case.split()[0], 0.1, platform="OpenCL", stages=1))
     if case.endswith("reporter"):
         simulation.reporters.append(mws.MobilityReporter(None, 100, 1))
     simulation.step(steps)

@@ -1,6 +1,7 @@
 """Turn users' arguments into plain numbers in OpenMM's units, or say what is wrong with them."""
 
 import difflib
+import functools
 import itertools
 import numbers
 import reprlib
@@ -52,7 +53,14 @@ def _strip(value: Value, expected: Any, name: str, depth: int = 0) -> Any:
 
 def bare(quantity: unit.Quantity) -> Array:
     """Return a Quantity as numbers in OpenMM's units."""
-    return np.asarray(quantity.value_in_unit_system(unit.md_unit_system))
+    values, factor = np.asarray(quantity._value), _factor(quantity.unit)
+    return values if factor == 1 else values * factor
+
+
+@functools.lru_cache(maxsize=256)
+def _factor(given: unit.Unit) -> float:
+    """OpenMM works this out afresh for each Quantity, which takes longer than a small system's step."""
+    return unit.Quantity(1.0, given).value_in_unit_system(unit.md_unit_system)
 
 
 def finite_array(value: Value, expected: Any, name: str) -> Array:

@@ -159,16 +159,15 @@ def quiet():
 
 
 def interrupted(work, line, error=KeyboardInterrupt, when=lambda: True):
-    """Raise `error` at that line of the package, counting those run `when`. Return how many lines were counted."""
-    package, seen = os.path.dirname(mws.__file__), 0
+    """Raise `error` at that line of the package, counting those run `when`. Return the lines counted."""
+    package, seen = os.path.dirname(mws.__file__), []
 
     def trace(frame, event, _):
-        nonlocal seen
         if not frame.f_code.co_filename.startswith(package):
             return None
         if event == "line" and when():
-            seen += 1
-            if seen == line:
+            seen.append((frame.f_code, frame.f_lineno))
+            if len(seen) == line:
                 raise error
         return trace
 
@@ -180,6 +179,13 @@ def interrupted(work, line, error=KeyboardInterrupt, when=lambda: True):
     finally:
         sys.settrace(before)
     return seen
+
+
+def each_line(seen):
+    """Return where each distinct line of `interrupted` first and last runs."""
+    last = {line: i for i, line in enumerate(seen, 1)}
+    first = {line: i for i, line in reversed(list(enumerate(seen, 1)))}
+    return sorted({*first.values(), *last.values()})
 
 
 def mean_of(samples, blocks=None):

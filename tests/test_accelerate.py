@@ -249,7 +249,7 @@ def test_a_context_on_a_gpu_platform_can_be_accelerated():
     assert results[0].chi.value == pytest.approx(results[1].chi.value, rel=1e-6)
 
 
-@pytest.mark.parametrize("every", [23, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("every", [5, pytest.param(1, marks=pytest.mark.slow)])
 def test_an_interrupt_at_any_line_leaves_a_whole_step(every, tmp_path):
     def start():
         sim = s.simulation(tethers(), s.seeded(s.integrator(stages=2), 3), "compiled", np.eye(4, 3))
@@ -276,8 +276,8 @@ def test_an_interrupt_at_any_line_leaves_a_whole_step(every, tmp_path):
         "_step_and_visit",
     }
     lines, *expected = run(0)
-    assert lines > 200
-    for line in range(1, lines + 1, every):
+    assert len(lines) > 200
+    for line in s.each_line(lines)[::every]:
         assert list(run(line)[1:]) == expected
 
 

@@ -34,6 +34,7 @@ def run_script(path, *arguments, cwd):
     return run.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_example_ends_in_a_figure(script, tmp_path):
     printed = run_script(script, "--quick", cwd=tmp_path)

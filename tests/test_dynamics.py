@@ -78,6 +78,7 @@ def test_inertial_variance_in_a_well_at_a_huge_step(platform):
     s.assert_agrees(s.mean_of(s.positions(sim).ravel() ** 2), KT / K, within=0.01, bias=0.004)
 
 
+@pytest.mark.slow
 def test_order_of_convergence():
     """The error of ⟨cos 2x⟩ in a double well under white noise, against the Boltzmann distribution."""
 
@@ -149,7 +150,7 @@ def test_two_species_in_a_plane(platform, inertial):
     z = s.positions(sim)[:, 2]
     halves = (range(150), "index >= 150")
     reporters = (mws.MobilityReporter(None, 10, 4, atomSubset=half, controlVariate=False) for half in halves)
-    for result, i in zip(s.measure(sim, 3000, *reporters, settle=50), (0, -1), strict=True):
+    for result, i in zip(s.measure(sim, 5000, *reporters, settle=50), (0, -1), strict=True):
         s.assert_agrees(result.mobility, 1 / (mass * friction)[i], within=0.03)
         s.assert_agrees(result.diffusion, (kT / (mass * friction))[i], within=0.03)
         s.assert_agrees(result.effectiveTemperature, mws.reducedTemperature(kT[i])._value, within=0.03)

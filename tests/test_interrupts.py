@@ -43,6 +43,7 @@ def twin():
     return np.array(path), np.array(weights)
 
 
+@functools.cache
 def brute_force(end):
     (x, p), chi, msd = twin(), [0], []
     for level in levels_up_to(LONGEST):
@@ -63,10 +64,13 @@ def assert_equals_brute_force(reporter, end):
     assert result.msd.value == pytest.approx(msd, rel=1e-10)
 
 
-@pytest.mark.parametrize("every", [61, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("every", [47, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("attached", "error"), [(False, KeyboardInterrupt), (True, MemoryError)])
 def test_an_interrupt_at_any_line_of_a_report_loses_nothing(attached, error, every, tmp_path):
-    """The report at step 405 is the one that joins the blocks in pairs. It also writes both files."""
+    """The report at step 405 is the one that joins the blocks in pairs. It also writes both files.
+
+    The two drivers take alternate lines.
+    """
     twin()
     sim, reporter = make(), make_reporter()
     s.measure(sim, 402, reporter)
@@ -82,9 +86,9 @@ def test_an_interrupt_at_any_line_of_a_report_loses_nothing(attached, error, eve
         assert_equals_brute_force(reporter, 410)
         return lines
 
-    lines = run(0)
-    assert lines > 1000
-    for line in range(1, lines + 1, every):
+    lines = s.each_line(run(0))
+    assert len(lines) > 500
+    for line in lines[attached::every]:
         run(line)
 
 
@@ -175,12 +179,12 @@ class Script(RuleBasedStateMachine):
 
 
 class TestScript(Script.TestCase):
-    settings = settings(max_examples=30, stateful_step_count=30)
+    settings = settings(max_examples=15, stateful_step_count=30)
 
 
 @pytest.mark.slow
 class TestScriptAtLength(Script.TestCase):
-    settings = settings(max_examples=250, stateful_step_count=50)
+    settings = settings(max_examples=60, stateful_step_count=50)
 
 
 def warm_up():

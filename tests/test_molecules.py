@@ -32,7 +32,7 @@ def test_rigid_dimers_against_a_pushed_twin(platform, inertial):
     sim.step(400)
     sim.reporters.append(reporter)
     shifts = []
-    for _ in range(40):
+    for _ in range(70):
         sim.step(60)
         _, plus, minus = s.positions(sim)[0::2].reshape(3, -1).mean(axis=1)
         shifts.append((plus - minus) / (2 * force))
@@ -53,6 +53,7 @@ def water():
     return system, model.topology, s.positions(relax)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
 def test_water_with_a_virtual_site_obeys_the_fluctuation_dissipation_theorem(platform):
     system, topology, start = water()

@@ -106,7 +106,7 @@ def test_shear_without_interactions(platform):
     noise = s.BASIC["psd1"]
     stepper = s.integrator(noise, 0.02, perturbations={"shear": mws.FieldPerturbation("y", "0", "0")})
     reporter = mws.ResponseReporter(None, 10, 1.6, lambda x: x[:, 0] * x[:, 1], "shear", perParticle=True)
-    result = s.measure(s.simulation(s.wells(200), stepper, platform), 4000, reporter, settle=300)
+    result = s.measure(s.simulation(s.wells(200), stepper, platform), 7000, reporter, settle=300)
     s.assert_agrees(result.response, exact(noise).stiffnessResponse(result.time).response / 2, within=0.04, bias=0.02)
 
 
@@ -120,6 +120,7 @@ def rouse_chains(chains, beads):
     return system
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
 def test_rouse_chain_against_its_normal_modes(platform):
     chains, beads, noise = 60, 4, s.BASIC["ou"]
@@ -133,7 +134,7 @@ def test_rouse_chain_against_its_normal_modes(platform):
 
     mobility, response = s.measure(
         sim,
-        9000,
+        13000,
         mws.MobilityReporter(None, 20, 1.6),
         mws.ResponseReporter(None, 20, 1.6, gyration, "k", perParticle=True),
         settle=500,
@@ -146,6 +147,7 @@ def test_rouse_chain_against_its_normal_modes(platform):
     s.assert_agrees(response.response, expected, within=0.05, bias=0.01)
 
 
+@pytest.mark.slow
 def test_a_global_array_observable():
     """One particle's moments under a force along x: ⟨x⟩ moves by χ, and the rest stay."""
     sim = s.simulation(s.wells(1), s.integrator(s.BASIC["ou"], 0.02))
@@ -157,6 +159,7 @@ def test_a_global_array_observable():
     s.assert_agrees(result.mean[1], 1000 + exact(s.BASIC["ou"]).variance, within=0.08, bias=0.02, scale=0.35)
 
 
+@pytest.mark.slow
 def test_a_histogram_responds_as_the_boltzmann_distribution():
     edges = np.linspace(-2, 2, 7)
     sim = s.simulation(s.wells(400), s.integrator(s.BASIC["white"], 0.05))

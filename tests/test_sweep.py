@@ -126,6 +126,7 @@ def test_text_in_a_table_cannot_become_a_formula(tmp_path):
     assert summary(tmp_path) == [{"a": "'=1+1", "b": "-1"}]
 
 
+@pytest.mark.slow
 def test_dask_gives_the_local_results_although_a_worker_is_killed(tmp_path):
     distributed = pytest.importorskip("distributed")
     study = dataclasses.replace(STUDY, noises=["psd2"], replicas=2, time=5)
@@ -151,6 +152,7 @@ def test_dask_gives_the_local_results_although_a_worker_is_killed(tmp_path):
     assert summary(tmp_path / "dask") == summary(tmp_path / "local")
 
 
+@pytest.mark.slow
 def test_paper_yields_five_figures(tmp_path, monkeypatch):
     assert len(paper.study(quick=False, seed=1, platform="auto")._points()) == 12
     monkeypatch.setattr(paper, "study", lambda **_: dataclasses.replace(STUDY, noises=["ou"]))

@@ -1,5 +1,6 @@
 """Keep a list of the pairs that may be within a cutoff. The forces do not depend on when it was made, or how wide."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -8,10 +9,10 @@ from numpy.typing import NDArray
 
 from .._types import Array
 from .kernels import cells
-from .kernels.pairs import Indices, box_of
+from .kernels.pairs import Box, Indices, box_of, narrow
 
-#: The skin is tuned until a list lasts so many evaluations, and stays within these shares of the cutoff.
-_LIFE, _SKINS = (20, 45), (0.05, 1.0)
+#: Each list's skin is tuned until the list lasts so many uses. It stays within these shares of the cutoff.
+_NEAR_LIFE, _WIDE_LIFE, _SKINS = (6, 12), (6, 14), (0.02, 1.0)
 
 
 class NotFinite(ArithmeticError):
@@ -27,34 +28,68 @@ class Order:
         self.slots[particles] = np.arange(len(particles))
 
 
-class _Made(NamedTuple):
+class _Listed(NamedTuple):
+    """The `pairs` that were within the cutoff plus `skin` when the slots held these `points`."""
+
     pairs: Indices
     points: Array
     order: Order
     skin: float
 
-
-def grid_for(points: Array, box: Array | None, reach: float) -> tuple[Array, NDArray[np.int64]]:
-    """Return the map to fractions of a box around the points, and how many cells of at least `reach` fit along it."""
-    origin = np.zeros(3)
-    if box is None:
-        origin = points[:, :3].min(axis=0)
-        box = np.diag((points[:, :3].max(axis=0) - origin) * 1.001 + 1e-9)
-    inverse = np.linalg.inv(box)
-    counts = 1 / np.linalg.norm(inverse, axis=0) / reach
-    if points[0, 2] == points[-1, 2] and np.ptp(points[:, 2]) == 0:
-        counts[2] = 1
-    counts = np.clip(np.nan_to_num(counts), 1, 1e6)
-    while counts.prod() > 8 * len(points) + 27:
-        counts = np.maximum(counts / 1.1, 1)
-    # With two cells, a neighbour on one side is also the one on the other.
-    return np.vstack([inverse, origin]), np.where(counts < 3, 1, counts).astype(np.int64)
+    def covers(self, points: Array, order: Order, skin: float) -> bool:
+        return order is self.order and 2 * cells.longest_move(points, self.points) + skin <= self.skin
 
 
-def by_cell(points: Array, grid: Array, shape: NDArray[np.int64]) -> tuple[Indices, Indices]:
-    starts, members = np.zeros(shape.prod() + 1, np.uint32), np.empty(len(points), np.uint32)
-    cells.sort_into_cells(points, grid, shape, starts, members)
-    return starts, members
+class _Skin:
+    """A share of the cutoff, which grows if lists wear out too soon and shrinks if they last too long."""
+
+    def __init__(self, share: float, life: tuple[int, int]) -> None:
+        self._share, self._life, self.uses = share, life, life[0]
+
+    def next(self) -> float:
+        factor = 1.07 if self.uses < self._life[0] else 1 / 1.07 if self.uses > self._life[1] else 1
+        self._share, self.uses = min(max(self._share * factor, _SKINS[0]), _SKINS[1]), 0
+        return self._share
+
+
+class Grid(NamedTuple):
+    """Cells in a `frame`: the periodic box, or else one around the points."""
+
+    frame: Box
+    #: The map from a point to its fractions of the frame: a matrix, and then the frame's corner.
+    to_fractions: Array
+    shape: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, points: Array, box: Array | None, width: float) -> "Grid":
+        """Return cells of at least that `width`, and not many more of them than there are points."""
+        corner = np.zeros(3)
+        if box is None:  # With room enough that no two points meet across its faces.
+            corner = points[:, :3].min(axis=0)
+            box = np.diag((points[:, :3].max(axis=0) - corner) * 1.001 + 1e-9 + (width if width < np.inf else 0))
+        inverse = np.linalg.inv(box)
+        counts = np.clip(1 / np.sqrt(np.sum(inverse**2, axis=0)) / width, 1, 1e6)
+        if is_flat(points):
+            counts[2] = 1
+        while counts.prod() > 8 * len(points) + 27:
+            counts = np.maximum(counts / 1.1, 1)
+        # With two cells, a neighbour on one side is also the one on the other.
+        return cls(box_of(box), np.vstack([inverse, corner]), np.where(counts < 3, 1, counts).astype(np.int64))
+
+    def sort(self, points: Array) -> tuple[Array, Indices, Indices]:
+        """Return the points' fractions in the order of their cells, where each cell starts, and that order."""
+        starts, members = np.zeros(self.shape.prod() + 1, np.uint32), np.empty(len(points), np.uint32)
+        return cells.sort_into_cells(points, self.to_fractions, self.shape, starts, members), starts, members
+
+
+def is_flat(points: Array) -> bool:
+    return bool(points[0, 2] == points[-1, 2] and np.ptp(points[:, 2]) == 0)
+
+
+@functools.cache
+def _stencil(divided: tuple[bool, ...]) -> NDArray[np.int64]:
+    offsets = itertools.product(*((-1, 0, 1) if several else (0,) for several in divided))
+    return np.array([offset for offset in offsets if offset >= (0, 0, 0)])
 
 
 class Neighbours:
@@ -69,35 +104,40 @@ class Neighbours:
         # In a tilted box, OpenMM's nearest image is the true one only up to half the box.
         tilted = box is not None and np.tril(box, -1).any()
         self._room = max(np.diag(box).min() / 2 - cutoff, 0) if box is not None and tilted else np.inf
-        self._share, self._uses = 0.25, 0
-        self._buffer = np.empty((24 * count + 64, 2), np.uint32)
-        self._made: _Made | None = None
+        self._near_skin, self._wide_skin = _Skin(0.15, _NEAR_LIFE), _Skin(0.4, _WIDE_LIFE)
+        self._near: _Listed | None = None
+        self._wide: _Listed | None = None
+        self._near_buffer, self._wide_buffer = np.zeros((2, 24 * count + 64, 2), np.uint32)
 
     def pairs(self, points: Array, order: Order) -> Indices:
-        """Return slots in pairs."""
-        made = self._made
-        if made is None or made.order is not order:
-            made = self._make(points, order)
-        elif not 2 * cells.longest_move(points, made.points) <= made.skin:
-            factor = 1.1 if self._uses < _LIFE[0] else 1 / 1.1 if self._uses > _LIFE[1] else 1
-            self._share = min(max(self._share * factor, _SKINS[0]), _SKINS[1])
-            made = self._make(points, order)
-        self._uses += 1
-        return made.pairs
+        """Return slots in pairs. A near list is quickly picked from a wide one, which takes cells to make."""
+        if self._near is None or not self._near.covers(points, order, 0):
+            self._near, skin = None, min(self._near_skin.next() * self._cutoff, self._room)
+            if self._wide is None or not self._wide.covers(points, order, skin):
+                self._wide = None
+                self._wide = self._by_cells(
+                    points, order, min(skin + self._wide_skin.next() * self._cutoff, self._room)
+                )
+            self._wide_skin.uses += 1
+            if len(self._near_buffer) < len(self._wide_buffer):
+                self._near_buffer = np.zeros(self._wide_buffer.shape, np.uint32)
+            count = narrow(points, self._wide.pairs, self._numbers, self._reach(skin), self._near_buffer)
+            self._near = _Listed(self._near_buffer[:count], points.copy(), order, skin)
+        self._near_skin.uses += 1
+        return self._near.pairs
 
-    def _make(self, points: Array, order: Order) -> _Made:
-        self._made, self._uses = None, 0
+    def _reach(self, skin: float) -> float:
+        return (self._cutoff + skin) * (1 + 1e-9)
+
+    def _by_cells(self, points: Array, order: Order, skin: float) -> _Listed:
         if not np.abs(points).max() < 1e100:
             raise NotFinite
-        skin = min(self._share * self._cutoff, self._room)
-        reach = (self._cutoff + skin) * (1 + 1e-9)
-        grid, shape = grid_for(points, self._box, reach)
-        offsets = itertools.product(*((-1, 0, 1) if n > 1 else (0,) for n in shape))
-        stencil = np.array([offset for offset in offsets if offset >= (0, 0, 0)])
-        sorted_ = by_cell(points, grid, shape)
-        while (count := cells.list_pairs(points, self._numbers, reach, shape, stencil, *sorted_, self._buffer)) < 0:
-            self._buffer = np.empty((len(self._buffer) * 3 // 2, 2), np.uint32)
+        grid = Grid.of(points, self._box, self._reach(skin))
+        divided = tuple(n > 1 for n in grid.shape.tolist())
+        thin = box_of(None) if divided == (True, True, not is_flat(points)) else self._numbers
+        arguments = grid.frame, thin, self._reach(skin), grid.shape, _stencil(divided), *grid.sort(points)
+        while (count := cells.list_pairs(*arguments, self._wide_buffer)) < 0:
+            self._wide_buffer = np.zeros((len(self._wide_buffer) * 3 // 2, 2), np.uint32)
         if len(self._partners):
-            count = cells.exclude(self._buffer[:count], order.particles, self._starts, self._partners)
-        self._made = _Made(self._buffer[:count], points.copy(), order, skin)
-        return self._made
+            count = cells.exclude(self._wide_buffer[:count], order.particles, self._starts, self._partners)
+        return _Listed(self._wide_buffer[:count], points.copy(), order, skin)

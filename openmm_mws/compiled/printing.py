@@ -12,7 +12,7 @@ VECTOR_FUNCTIONS = {"_x": 1, "_y": 1, "_z": 1, "vector": 3, "dot": 2, "cross": 2
 
 HEADER = """import math
 import numpy as np
-from openmm_mws.compiled.kernels import angles, blocks, functions, pairs, random
+from openmm_mws.compiled.kernels import angles, blocks, functions, pairs, random, simd
 from openmm_mws.compiled.kernels.caching import jit
 """
 

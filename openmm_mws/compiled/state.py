@@ -11,7 +11,8 @@ from ..contexts.binding import Binding
 from ..dynamics import variables
 from .kernels import blocks
 from .kernels.blocks import LANES, WIDTH
-from .neighbours import Order, by_cell, grid_for
+from .kernels.pairs import points_for
+from .neighbours import Grid, Order
 from .translation import Place, Program
 
 #: Particles are kept in the order of cells that hold about this many, so that neighbours are near in memory too.
@@ -35,7 +36,7 @@ class State:
         # Any value but zero says that the noise has started, so the variable also keeps the generator's place.
         self.place[Place.TICK] = scalars["mws_started"]
         self.box = bare(now.getPeriodicBoxVectors(asNumpy=True)) if binding.layout.periodic else None
-        self.points, self.forces = np.zeros((2, len(masses), 4))
+        self.points, self.forces = points_for(len(masses)), points_for(len(masses))
         given = {"x": bare(now.getPositions(asNumpy=True)), "v": bare(now.getVelocities(asNumpy=True))}
         self._lay_out(arrays | given | {"m": np.repeat(masses[:, None], 3, axis=1)})
 
@@ -46,7 +47,7 @@ class State:
             size = np.diag(self.box) if self.box is not None else np.ptp(points[:, :3], axis=0)
             size = size[np.ptp(points[:, :3], axis=0) > 0]
             width = (size.prod() * _PER_CELL / count) ** (1 / len(size)) if len(size) else 1.0
-            particles = by_cell(points, *grid_for(points, self.box, width))[1]
+            particles = Grid.of(points, self.box, width).sort(points)[2]
         self.order = Order(particles)
         # The last block is filled with copies of a particle, on which every step is as well behaved as on that one.
         padded = np.pad(self.order.particles, (0, -count % LANES), mode="edge")

@@ -111,7 +111,9 @@ class Program:
         for number, stage in enumerate(self._stages):
             lines += [f"if place[0] == {number}:", *indented([*stage, f"place[0] = {number + 1}"])]
         head = "def kernel(state, values, place, points, forces, particles, slots):"
-        return "\n".join([HEADER, "@jit", head, "    while True:", *indented(lines, 2), ""])
+        return "\n".join(
+            [HEADER, "@jit", head, "    simd.prefer_wide_vectors()", "    while True:", *indented(lines, 2), ""]
+        )
 
     def _jump(self, stage: int) -> list[str]:
         return [f"place[0] = {stage}", "continue"]

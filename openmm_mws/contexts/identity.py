@@ -63,7 +63,7 @@ def is_current(binding: Binding, groups: int) -> bool:
             for each in (context, twin):
                 each.setParameter(name, 1 if name.startswith(SWITCH) else value)
         rounding = 1e-4 if is_gpu(context) else 1e-11 if on_reference else 2e-6
-        for where in (reading.positions(context), probes(context, binding.layout)[0]):
+        for where in (reading.positions(context), *probes(context, binding.layout)):
             for each in (context, twin):
                 reading.place(each, where)
             real, expected = Potential.of(context, groups), Potential.of(twin, groups)
@@ -96,7 +96,7 @@ def probes(context: openmm.Context, layout: Layout) -> list[Array]:
     layers = math.ceil(count ** (1 / 3) - 1e-9)
     rows = math.ceil(math.sqrt(count / layers) - 1e-9)
     sides = (-(-count // (rows * layers)), rows, layers)
-    cell = reading.box(context) / np.array(sides)[:, None] if layout.periodic else np.eye(3)
+    cell = reading.box(context) / np.array(sides)[:, None] if layout.periodic else 0.77 * np.eye(3)
     lattice = np.transpose(np.unravel_index(np.arange(count), sides)) + 0.5 + 0.1 * _scatter(count, 0)
     places = [lattice @ cell]
     for nearness in (0.4, 0.1):

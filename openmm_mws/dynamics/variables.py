@@ -10,8 +10,8 @@ import warnings
 
 import numpy as np
 import openmm
-from openmm import unit
 
+from .._arguments import bare
 from .._types import Array
 from ..errors import ReliabilityWarning
 from ..noise.sampled import SampledNoise
@@ -43,7 +43,7 @@ def recipe_of(integrator: openmm.CustomIntegrator) -> Recipe:
 
 
 def step_size(integrator: openmm.Integrator) -> float:
-    return integrator.getStepSize().value_in_unit(unit.picosecond)
+    return float(bare(integrator.getStepSize()))
 
 
 def global_values(integrator: openmm.CustomIntegrator) -> dict[str, float]:

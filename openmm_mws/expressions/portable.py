@@ -85,6 +85,8 @@ def _power(base: _Text, exponent: _Text) -> _Text:
     n = exponent.constant
     if n == 0 or base.constant == 1:
         return _number(1.0)
+    if base.constant == 0:  # As Lepton has it, whatever the exponent.
+        return base
     if n is not None and n.is_integer() and abs(n) <= 64:
         factors = []
         for bit in reversed(f"{int(abs(n)):b}"):

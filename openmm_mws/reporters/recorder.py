@@ -58,7 +58,7 @@ class Recorder:
                 # At startStep itself, the script may still put things right before it steps on.
                 if step > self.plan.start or (resume and step == self.plan.start):
                     raise
-                self._refused = True  # A barostat, say, may yet be switched off.
+                self._refused = resume  # A barostat, say, may yet be switched off.
 
     def steps_to_next(self) -> int:
         self._bring_up_to_date(resume=True)

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from ..._types import Array
 from .caching import jit
-from .pairs import Box, Indices, nearest
-from .simd import bits_of, from_bits
+from .pairs import Box, Indices, nearest, pick
+from .simd import bits_of, from_bits, prefer_wide_vectors
 
 
 @jit
@@ -20,41 +20,54 @@ def longest_move(now: Array, then: Array) -> float:
 
 
 @jit
-def sort_into_cells(points: Array, grid: Array, shape: NDArray[np.int64], starts: Indices, members: Indices) -> None:
-    """`grid` turns a point, less its last row, into fractions of the box. Each cell's members begin at its start."""
-    cells = np.empty(len(points), np.uint32)
+def sort_into_cells(points: Array, grid: Array, shape: NDArray[np.int64], starts: Indices, members: Indices) -> Array:
+    """Return the `members`' fractions of the box, into which `grid` turns a point less its last row.
+
+    Each cell's members begin at its start.
+    """
+    cells, fractions = np.empty(len(points), np.uint32), np.empty((len(points), 3))
     for i in range(len(points)):
-        cell = 0
+        cell, x, y, z = 0, points[i, 0] - grid[3, 0], points[i, 1] - grid[3, 1], points[i, 2] - grid[3, 2]
         for axis in range(3):
-            fraction = 0.0
-            for k in range(3):
-                fraction += (points[i, k] - grid[3, k]) * grid[k, axis]
-            cell = cell * shape[axis] + min(int((fraction - np.floor(fraction)) * shape[axis]), shape[axis] - 1)
+            fraction = x * grid[0, axis] + y * grid[1, axis] + z * grid[2, axis]
+            fractions[i, axis] = fraction - np.floor(fraction)
+            cell = cell * shape[axis] + min(int(fractions[i, axis] * shape[axis]), shape[axis] - 1)
         cells[i] = cell
-        starts[cell] += 1
+        starts[cells[i]] += 1
     for cell in range(1, len(starts)):
         starts[cell] += starts[cell - 1]
+    in_order = np.empty_like(fractions)
     for i in range(len(points) - 1, -1, -1):
         starts[cells[i]] -= 1
-        members[starts[cells[i]]] = i
+        k = starts[cells[i]]
+        members[k], in_order[k, 0], in_order[k, 1], in_order[k, 2] = (
+            i,
+            fractions[i, 0],
+            fractions[i, 1],
+            fractions[i, 2],
+        )
+    return in_order
 
 
 @jit
 def list_pairs(
-    points: Array,
-    box: Box,
+    frame: Box,
+    thin: Box,
     reach: float,
     shape: NDArray[np.int64],
     stencil: NDArray[np.int64],
+    fractions: Array,
     starts: Indices,
     members: Indices,
     pairs: Indices,
 ) -> int:
     """Fill `pairs` with those within `reach`, and return how many there are, or -1 if they may not fit.
 
-    `stencil` leads from a cell to itself, and then to one of each two opposite neighbours.
+    `stencil` leads from a cell of `frame` to itself, and then to one of each two opposite neighbours. Cells do not tell
+    which image is nearest where a periodic box is too `thin` for three of them, so that is all zeros if it is not.
     """
-    total, count = len(points), np.uint64(0)
+    prefer_wide_vectors()
+    total, count = len(members) + 64, np.uint64(0)
     x, y, z, squares, others = (
         np.empty(total),
         np.empty(total),
@@ -62,6 +75,8 @@ def list_pairs(
         np.empty(total),
         np.empty(total, np.uint32),
     )
+    chosen = np.empty(total, np.uint32)
+    ax, by, cz, bx, cx, cy = frame[:6]
     for cell in range(len(starts) - 1):
         own, size = np.int64(starts[cell + 1]) - np.int64(starts[cell]), np.uint64(0)
         if own == 0:
@@ -69,24 +84,29 @@ def list_pairs(
         a, b, c = cell // (shape[1] * shape[2]), cell // shape[2] % shape[1], cell % shape[2]
         for s in range(len(stencil)):
             p, q, r = a + stencil[s, 0], b + stencil[s, 1], c + stencil[s, 2]
-            p += shape[0] * ((p < 0) - (p >= shape[0]))
-            q += shape[1] * ((q < 0) - (q >= shape[1]))
-            r += shape[2] * ((r < 0) - (r >= shape[2]))
-            near = (p * shape[1] + q) * shape[2] + r
-            for k in range(starts[near], starts[near + 1]):
-                j = members[k]
-                x[size], y[size], z[size], others[size] = points[j, 0], points[j, 1], points[j, 2], j
+            dp, dq, dr = (p >= shape[0]) - (p < 0), (q >= shape[1]) - (q < 0), (r >= shape[2]) - (r < 0)
+            near = np.uint64(((p - dp * shape[0]) * shape[1] + q - dq * shape[1]) * shape[2] + r - dr * shape[2])
+            for k in range(starts[near], starts[near + np.uint64(1)]):
+                u, v, w = fractions[k, 0] + dp, fractions[k, 1] + dq, fractions[k, 2] + dr
+                x[size], y[size], z[size], others[size] = u * ax + v * bx + w * cx, v * by + w * cy, w * cz, members[k]
                 size += np.uint64(1)
+        # Whole vectors go faster than a remainder, and what lies beyond the last is never picked.
+        end, rounded = np.int64(size), (np.int64(size) + 31) // 32 * 32
+        x[end:rounded] = y[end:rounded] = z[end:rounded] = 0
         for i in range(own):
-            if count + size >= len(pairs):
+            if count + size + np.uint64(8) >= len(pairs):
                 return -1
             xi, yi, zi, first = x[i], y[i], z[i], others[i]
-            for k in range(np.int64(size)):
-                dx, dy, dz = nearest(x[k] - xi, y[k] - yi, z[k] - zi, box)
-                squares[k] = dx * dx + dy * dy + dz * dz
-            for k in range(np.uint64(i + 1), size):
-                pairs[count, 0], pairs[count, 1] = first, others[k]
-                count += np.uint64(squares[k] < reach * reach)
+            if thin[0]:
+                for k in range(rounded):
+                    dx, dy, dz = nearest(x[k] - xi, y[k] - yi, z[k] - zi, thin)
+                    squares[k] = dx * dx + dy * dy + dz * dz
+            else:
+                for k in range(rounded):
+                    squares[k] = (x[k] - xi) * (x[k] - xi) + (y[k] - yi) * (y[k] - yi) + (z[k] - zi) * (z[k] - zi)
+            for k in range(pick(squares, i + 1, end, reach * reach, chosen)):
+                pairs[count, 0], pairs[count, 1] = first, others[chosen[k]]
+                count += np.uint64(1)
     return np.int64(count)  # type: ignore[return-value]
 
 

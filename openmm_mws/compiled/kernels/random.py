@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..._types import Array
 from .caching import inline, jit
 from .functions import circle, positive_log
+from .simd import prefer_wide_vectors
 
 _LOW, _32 = np.uint64(0xFFFFFFFF), np.uint64(32)
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
@@ -56,6 +57,7 @@ def fill_gaussian(
     x: Array, y: Array, z: Array, particles: NDArray[np.uint32], channel: int, tick: int, key: int
 ) -> None:
     """Box and Muller's transformation, whose tails reach 6.8 standard deviations."""
+    prefer_wide_vectors()
     spare = np.empty(len(particles))
     # Short loops keep their numbers in registers, and let the processor work on several at once.
     for i in range(len(particles)):

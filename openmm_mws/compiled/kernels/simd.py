@@ -1,5 +1,6 @@
 """Machine operations that Numba has no spelling for. A point is four doubles, the last of them zero."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -17,7 +18,8 @@ ROUNDER = 1.5 * 2**20
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
     kind = arguments[0].type
     signature = ir.FunctionType(kind, [kind] * len(arguments))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{'v4' * (kind == _POINT)}f64")
+    lanes = f"v{kind.count}" if isinstance(kind, ir.VectorType) else ""
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{lanes}f64")
     return builder.call(function, arguments)
 
 
@@ -34,7 +36,11 @@ def _point(builder: Any, *values: Any) -> Any:
 
 
 def _lanes(builder: Any, point: Any, *order: int) -> Any:
-    return builder.shuffle_vector(point, point, ir.Constant(ir.VectorType(_INDEX, 4), list(order)))
+    return _shuffled(builder, point, point, order)
+
+
+def _spread(builder: Any, value: Any, lanes: int = 4) -> Any:
+    return _lanes(builder, _point(builder, value), *[0] * lanes)
 
 
 @intrinsic
@@ -53,46 +59,117 @@ def from_bits(_: Any, bits: Any) -> Any:
     return types.float64(types.int64), lambda _, builder, __, arguments: builder.bitcast(arguments[0], _DOUBLE)
 
 
-def _separation(tilted: bool) -> Any:
-    @intrinsic
-    def separation(_: Any, points: Any, i: Any, j: Any, box: Any, out: Any, k: Any) -> Any:
-        """Put the nearest image of ``points[i] - points[j]`` in ``out[k]``, and return its square length."""
-
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            array, first, second, numbers, target, row = arguments
-            ends = (builder.load(_address(context, builder, points, array, n), align=8) for n in (first, second))
-            apart = builder.fsub(*ends)
-            ax, by, cz, bx, cx, cy, *inverse = cgutils.unpack_tuple(builder, numbers)
-            inverse = _point(builder, *inverse)
-            for axis, vector in [(2, (cx, cy, cz)), (1, (bx, by)), (0, (ax,))] if tilted else [(None, (ax, by, cz))]:
-                images = _call(builder, "rint", builder.fmul(apart, inverse))
-                images = images if axis is None else _lanes(builder, images, *[axis] * 4)
-                apart = _call(builder, "fmuladd", images, builder.fneg(_point(builder, *vector)), apart)
-            builder.store(apart, _address(context, builder, out, target, row), align=8)
-            squares = builder.fmul(apart, apart)
-            halves = builder.fadd(squares, _lanes(builder, squares, 2, 3, 2, 3))
-            return builder.fadd(*(builder.extract_element(halves, _INDEX(lane)) for lane in (0, 1)))
-
-        return types.float64(points, types.int64, types.int64, box, out, types.int64), generate
-
-    return separation
-
-
-separation, tilted_separation = _separation(False), _separation(True)
+#: For each byte, the places of its bits that are set, one in each byte of a word.
+_PLACES = [sum(bit << 8 * k for k, bit in enumerate(b for b in range(8) if byte >> b & 1)) for byte in range(256)]
 
 
 @intrinsic
-def push(_: Any, forces: Any, i: Any, j: Any, vectors: Any, k: Any, scale: Any) -> Any:
-    """Add ``scale*vectors[k]``, rounded, to ``forces[i]``, and take it from ``forces[j]``."""
+def pick_eight(_: Any, values: Any, start: Any, limit: Any, chosen: Any, count: Any) -> Any:
+    """Of eight values from `start` on, list the places of those that are below `limit` or NaN, from ``chosen[count]``.
+
+    Return the new count. It takes no branch, and may write eight entries whatever it finds.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, first, second, source, row, factor = arguments
-        rounder = ir.Constant(_POINT, [ROUNDER] * 4)
-        vector = builder.load(_address(context, builder, vectors, source, row), align=8)
-        factors = _lanes(builder, _point(builder, factor), 0, 0, 0, 0)
-        force = builder.fsub(_call(builder, "fmuladd", vector, factors, rounder), rounder)
-        for index, combine in ((first, builder.fadd), (second, builder.fsub)):
-            address = _address(context, builder, forces, array, index)
-            builder.store(combine(builder.load(address, align=8), force), address, align=8)
+        array, first, bound, target, known = arguments
+        word, row, places = ir.IntType(64), ir.VectorType(_DOUBLE, 8), ir.VectorType(_INDEX, 8)
+        data, out = (
+            context.make_array(kind)(context, builder, a).data for kind, a in ((values, array), (chosen, target))
+        )
+        eight = builder.load(builder.bitcast(builder.gep(data, [first]), row.as_pointer()), align=8)
+        below = builder.fcmp_unordered("<", eight, _spread(builder, bound, 8))
+        bits = builder.zext(builder.bitcast(below, ir.IntType(8)), word)
+        table = cgutils.global_constant(builder, "places", ir.Constant(ir.ArrayType(word, 256), _PLACES))
+        found = builder.bitcast(builder.load(builder.gep(table, [word(0), bits])), ir.VectorType(ir.IntType(8), 8))
+        offset = builder.insert_element(ir.Constant(places, None), builder.trunc(first, _INDEX), _INDEX(0))
+        found = builder.add(builder.zext(found, places), _lanes(builder, offset, *[0] * 8))
+        builder.store(found, builder.bitcast(builder.gep(out, [known]), places.as_pointer()), align=4)
+        return builder.add(known, builder.ctpop(bits))
 
-    return types.void(forces, types.int64, types.int64, vectors, types.int64, types.float64), generate
+    return types.int64(values, types.int64, types.float64, chosen, types.int64), generate
+
+
+@intrinsic
+def prefer_wide_vectors(_: Any) -> Any:
+    """Let the calling function use 512-bit vectors where there are any. LLVM holds back from them by default."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')  # llvmlite's own add() knows no such names.
+
+    return types.void(), generate
+
+
+def _load(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+    return builder.load(_address(context, builder, kind, array, row), align=8)
+
+
+def _shuffled(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
+    order = list(order)
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
+
+
+def _eight_squares(tilted: bool) -> Any:
+    @intrinsic
+    def eight_squares(_: Any, points: Any, pairs: Any, first: Any, box: Any, squares: Any) -> Any:
+        """Put the square distances of eight `pairs` from `first` on in `squares`, by their nearest images."""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            array, listed, start, numbers, target = arguments
+            indices = builder.gep(context.make_array(pairs)(context, builder, listed).data, [builder.add(start, start)])
+            rows = (builder.zext(builder.load(builder.gep(indices, [_INDEX(k)])), start.type) for k in range(16))
+            ends = [_load(context, builder, points, array, row) for row in rows]
+            # Two separations to a vector, and from those the x, the y and the z of all eight.
+            twos = [
+                builder.fsub(*(_shuffled(builder, ends[k + end], ends[k + end + 2], range(8)) for end in (0, 1)))
+                for k in range(0, 16, 4)
+            ]
+            xy, zw = (
+                [_shuffled(builder, *twos[k : k + 2], [*range(a, 16, 4), *range(a + 1, 16, 4)]) for k in (0, 2)]
+                for a in (0, 2)
+            )
+            apart = [
+                _shuffled(builder, *halves, [*range(k, k + 4), *range(k + 8, k + 12)])
+                for halves, k in ((xy, 0), (xy, 4), (zw, 0))
+            ]
+            ax, by, cz, bx, cx, cy, *inverse = (_spread(builder, n, 8) for n in cgutils.unpack_tuple(builder, numbers))
+            vectors = {0: ax}, {0: bx, 1: by}, {0: cx, 1: cy, 2: cz}
+            for axis in (2, 1, 0):
+                images = builder.fneg(_call(builder, "rint", builder.fmul(apart[axis], inverse[axis])))
+                for k in vectors[axis] if tilted else [axis]:
+                    apart[k] = _call(builder, "fmuladd", images, vectors[axis][k], apart[k])
+            x, y, z = apart
+            square = _call(builder, "fmuladd", x, x, _call(builder, "fmuladd", y, y, builder.fmul(z, z)))
+            data = context.make_array(squares)(context, builder, target).data
+            builder.store(square, builder.bitcast(builder.gep(data, [start]), square.type.as_pointer()), align=8)
+
+        return types.void(points, pairs, types.int64, box, squares), generate
+
+    return eight_squares
+
+
+def _push(tilted: bool) -> Any:
+    @intrinsic
+    def push(_: Any, points: Any, forces: Any, i: Any, j: Any, box: Any, scale: Any) -> Any:
+        """Add `scale` times the nearest image of ``points[i] - points[j]``, rounded, to i's force; take it from j's."""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            array, sums, first, second, numbers, factor = arguments
+            apart = builder.fsub(*(_load(context, builder, points, array, row) for row in (first, second)))
+            ax, by, cz, bx, cx, cy, *inverse = cgutils.unpack_tuple(builder, numbers)
+            for axis, vector in [(2, (cx, cy, cz)), (1, (bx, by)), (0, (ax,))] if tilted else [(None, (ax, by, cz))]:
+                images = _call(builder, "rint", builder.fmul(apart, _point(builder, *inverse)))
+                images = images if axis is None else _lanes(builder, images, *[axis] * 4)
+                apart = _call(builder, "fmuladd", images, builder.fneg(_point(builder, *vector)), apart)
+            rounder = ir.Constant(_POINT, [ROUNDER] * 4)
+            force = builder.fsub(_call(builder, "fmuladd", apart, _spread(builder, factor), rounder), rounder)
+            for row, combine in ((first, builder.fadd), (second, builder.fsub)):
+                address = _address(context, builder, forces, sums, row)
+                builder.store(combine(builder.load(address, align=8), force), address, align=8)
+
+        return types.void(points, forces, types.int64, types.int64, box, types.float64), generate
+
+    return push
+
+
+eight_squares, eight_tilted_squares = _eight_squares(False), _eight_squares(True)
+push, tilted_push = _push(False), _push(True)

@@ -15,7 +15,7 @@ from ...expressions import parse
 from .. import printing
 from ..calculus import Calculus
 from ..kernels import caching
-from ..kernels.pairs import Indices, box_of
+from ..kernels.pairs import Indices, box_of, padded
 from ..neighbours import Order
 from ..printing import HEADER, NotCompilable, Printer, indented
 
@@ -96,7 +96,15 @@ class Term(abc.ABC):
         self.group, self._switch = setting.group, setting.switch
         head = "def kernel(points, forces, members, particles, table, constants, values, box, cutoff, factor, wanted):"
         self._kernel = caching.load(
-            "\n".join([HEADER, "@jit", head, *indented(["total = 0.0", *body, "return total"]), ""])
+            "\n".join(
+                [
+                    HEADER,
+                    "@jit",
+                    head,
+                    *indented(["simd.prefer_wide_vectors()", "total = 0.0", *body, "return total"]),
+                    "",
+                ]
+            )
         )
         self._table, self._constants = energy.table, np.array(energy.calculus.constants, float)
         self._box, self._cutoff = box_of(box), float(cutoff)
@@ -126,7 +134,7 @@ class ListedTerm(Term):
 
     def _members(self, points: Array, order: Order) -> Indices:
         if self._slots is None or self._slots[0] is not order:
-            self._slots = order, order.slots[self._particles]
+            self._slots = order, padded(order.slots[self._particles])
         return self._slots[1]
 
 

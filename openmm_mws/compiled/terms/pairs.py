@@ -36,7 +36,7 @@ def _body(energy: Energy, expression: Any, *, by_particle: bool) -> list[str]:
     fetch = [f"{cell(f'p{end}_{column}')} = table[row{end}, {column}]" for end in ends for column in range(width)]
     loop = [
         f"part = members[start : start + {BATCH}]",
-        "count = pairs.gather(points, part, box, cutoff, vectors, work, chosen)",
+        "count = pairs.gather(points, part, box, cutoff, work, chosen)",
         *(
             ["for k in range(count):", *indented([*(owners if by_particle else ["row0 = start + chosen[k]"]), *fetch])]
             if width
@@ -45,12 +45,12 @@ def _body(energy: Energy, expression: Any, *, by_particle: bool) -> list[str]:
         "for k in range(count):",
         *indented([*printer.inside, f"{cell('scale')} = factor * {scale} if {cell('r2')} != 0.0 else 0.0"]),
         *indented([f"{cell('energy')} = {value}"]),
-        f"pairs.scatter(forces, part, vectors, work[{BATCH}:], chosen, count)",
+        f"pairs.scatter(points, forces, part, box, work[{BATCH}:], chosen, count)",
         "if wanted:",
         *indented(["for k in range(count):", f"    total += ({cell('energy')} + {ROUNDER}) - {ROUNDER}"]),
     ]
     return [
-        f"work, vectors, chosen = np.empty({len(rows) * BATCH}), np.empty(({BATCH}, 4)), np.empty({BATCH}, np.uint32)",
+        f"work, chosen = np.empty({len(rows) * BATCH}), np.empty({BATCH + 8}, np.uint32)",
         *printer.before,
         f"for start in range(0, len(members), {BATCH}):",
         *indented(loop),
