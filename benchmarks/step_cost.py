@@ -120,8 +120,8 @@ def scaling(directory: Path) -> None:
         grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
         each = {n: 1e9 * seconds / (1372 * n) for n, seconds in times.items()}
         print(
-            f"{1372 * factor} particles: {each[factor]:.0f} ns for each particle and step, {each[factor] / each[1]:.2f} × "
-            f"the {each[1]:.0f} of 1372; the peak memory grew by {grown:.0f} MB"
+            f"{1372 * factor} particles: {each[factor]:.0f} ns for each particle and step, "
+            f"{each[factor] / each[1]:.2f} × the {each[1]:.0f} of 1372; the peak memory grew by {grown:.0f} MB"
         )
 
 

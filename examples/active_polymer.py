@@ -25,6 +25,7 @@ system.addForce(springs)
 noise = mws.MixedNoise([(1, mws.WhiteNoise()), (2, mws.OUNoise(persistenceTime=0.2))])
 perturbations = {"stiffen": mws.ParameterPerturbation(system, "k")}
 integrator = mws.MalliavinIntegrator(mws.reducedTemperature(1), 1, 0.02, noise, perturbations=perturbations)
+integrator.setRandomNumberSeed(1)
 simulation = app.Simulation(topology, system, integrator, openmm.Platform.getPlatformByName("Reference"))
 simulation.context.setPositions(np.outer(range(beads), [1, 0, 0]))
 simulation.step(1000)

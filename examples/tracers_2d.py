@@ -29,8 +29,10 @@ system.setDefaultPeriodicBoxVectors(*np.diag([side * spacing, side * spacing, 7]
 
 temperatures = mws.reducedTemperature(np.where(is_tracer, 0.1, 1))
 integrator = mws.MalliavinIntegrator(temperatures, 1, 0.002, mws.OUNoise(persistenceTime=0.2), dimensions=2)
+integrator.setRandomNumberSeed(1)
 simulation = app.Simulation(topology, system, integrator, openmm.Platform.getPlatformByName("CPU"))
 simulation.context.setPositions(spacing * np.indices((side, side, 1)).reshape(3, -1).T)
+mws.accelerate(simulation)
 simulation.step(steps // 10)
 
 reporters = {name: mws.MobilityReporter(None, 50, maxLag=3, atomSubset=f"name {name}") for name in ("ACTIVE", "TRACER")}

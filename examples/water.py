@@ -11,7 +11,7 @@ from openmm.unit import femtosecond, kelvin, nanometer, picosecond
 
 import openmm_mws as mws  # new
 
-steps = 300 if "--quick" in sys.argv else 20_000
+steps = 300 if "--quick" in sys.argv else 30_000
 
 forcefield = app.ForceField("tip3p.xml")
 modeller = app.Modeller(app.Topology(), [])
@@ -20,6 +20,7 @@ system = forcefield.createSystem(modeller.topology, nonbondedMethod=app.PME, non
 integrator = mws.InertialMalliavinIntegrator(
     300 * kelvin, 10 / picosecond, 2 * femtosecond, mws.WhiteNoise()
 )  # changed
+integrator.setRandomNumberSeed(1)
 platform = openmm.Platform.getPlatformByName("CPU")  # On a GPU, also pass {"Precision": "mixed"}.
 simulation = app.Simulation(modeller.topology, system, integrator, platform)
 simulation.context.setPositions(modeller.positions)
@@ -27,8 +28,9 @@ simulation.minimizeEnergy(maxIterations=100)
 simulation.step(steps // 10)
 
 simulation.reporters.append(app.StateDataReporter(sys.stdout, steps // 10, step=True, temperature=True))
-reporter = mws.MobilityReporter("water.csv", 10, maxLag=0.5 * picosecond, atomSubset="name O")  # new
+reporter = mws.MobilityReporter("water.csv", 25, maxLag=2 * picosecond, atomSubset="name O")  # new
 simulation.reporters.append(reporter)  # new
 simulation.step(steps)
 
+print(reporter.result())  # new
 reporter.result().plot().figure.savefig("water.png")  # new

@@ -37,11 +37,14 @@ def check_target(targetError: Any) -> None:
 #: From each persistence time on, the fluid's step for 1, 2 or 3 stages, with a bias near or under 1%. The last is the
 #: cheapest. docs/choosing.md has the evidence.
 _STEPS = {1: (5e-4, 1.25e-3, 5e-3), 0.1: (5e-4, 1.25e-3, 2.5e-3), 0.03: (2.5e-4, 1e-3), 0.01: (2e-4, 1e-3), 0: (2e-4,)}
+#: χ is 2% high at a lag of ten long steps, so stages are chosen only if the longest lag is this many.
+_STEPS_PER_LAG = 200
 
 
-def fluid_step(tau: float, density: float, stages: int | None) -> tuple[float, int]:
+def fluid_step(tau: float, density: float, lag: float, stages: int | None) -> tuple[float, int]:
     """Return a stable step for the Yukawa fluid, and its stages: those given, or else the cheapest."""
-    steps = next(steps for shortest, steps in _STEPS.items() if tau >= shortest)
+    first, *longer = next(steps for shortest, steps in _STEPS.items() if tau >= shortest)
+    steps = [first, *(step for step in longer if stages or _STEPS_PER_LAG * step <= lag)]
     # Beyond the paper's density the particles are pressed together, and the stiffness grows as exp(κ × the squeeze).
     halvings = max(0, math.ceil(40 * (0.51 ** (-1 / 3) - density ** (-1 / 3)) - 1e-9))
     return steps[:stages][-1] / 2**halvings, stages or len(steps)
@@ -102,16 +105,16 @@ class Settings:
         # The slopes settle once the cages have relaxed, which takes about 1, and the noise has forgotten itself.
         memory = 1 / sources_of(self.make_noise())[0].rates.min()
         plateau = round(1 + min(7 * memory, 10 * self.persistenceTime), 1)
+        if self.maxLag is None:
+            put("maxLag", plateau if self.time is None else min(plateau, self.time / 4))
         if self.stages is not None:
             put("stages", whole(self.stages, "stages"))
             STAGES.check(self.stages, "The run")
         if self.stepSize is None:
-            step, stages = fluid_step(self.persistenceTime, self.density, self.stages)
+            step, stages = fluid_step(self.persistenceTime, self.density, self.maxLag, self.stages)
             put("stepSize", step)
             put("stages", stages)
         put("stages", self.stages or 1)
-        if self.maxLag is None:
-            put("maxLag", plateau if self.time is None else min(plateau, self.time / 4))
         if self.equilibration is None:
             put("equilibration", 2 * plateau)
         if self.time is None:

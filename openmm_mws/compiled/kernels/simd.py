@@ -108,6 +108,20 @@ def _shuffled(builder: Any, first: Any, second: Any, order: Iterable[int]) -> An
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
 
 
+def _separations(builder: Any, ends: list[Any]) -> list[Any]:
+    """Return the x, the y and the z of eight separations, from their sixteen ends."""
+
+    def two(k: int) -> Any:
+        return builder.fsub(*(_shuffled(builder, ends[k + end], ends[k + end + 2], range(8)) for end in (0, 1)))
+
+    twos, axes = [two(k) for k in range(0, 16, 4)], []
+    for axis in range(3):
+        order = [*range(axis & 2, 16, 4), *range((axis & 2) + 1, 16, 4)]  # Four x and four y, or four z and zeros.
+        low, high = (_shuffled(builder, twos[k], twos[k + 1], order) for k in (0, 2))
+        axes.append(_shuffled(builder, low, high, [4 * (axis & 1) + k for k in (0, 1, 2, 3, 8, 9, 10, 11)]))
+    return axes
+
+
 def _eight_squares(tilted: bool) -> Any:
     @intrinsic
     def eight_squares(_: Any, points: Any, pairs: Any, first: Any, box: Any, squares: Any) -> Any:
@@ -118,19 +132,7 @@ def _eight_squares(tilted: bool) -> Any:
             indices = builder.gep(context.make_array(pairs)(context, builder, listed).data, [builder.add(start, start)])
             rows = (builder.zext(builder.load(builder.gep(indices, [_INDEX(k)])), start.type) for k in range(16))
             ends = [_load(context, builder, points, array, row) for row in rows]
-            # Two separations to a vector, and from those the x, the y and the z of all eight.
-            twos = [
-                builder.fsub(*(_shuffled(builder, ends[k + end], ends[k + end + 2], range(8)) for end in (0, 1)))
-                for k in range(0, 16, 4)
-            ]
-            xy, zw = (
-                [_shuffled(builder, *twos[k : k + 2], [*range(a, 16, 4), *range(a + 1, 16, 4)]) for k in (0, 2)]
-                for a in (0, 2)
-            )
-            apart = [
-                _shuffled(builder, *halves, [*range(k, k + 4), *range(k + 8, k + 12)])
-                for halves, k in ((xy, 0), (xy, 4), (zw, 0))
-            ]
+            apart = _separations(builder, ends)
             ax, by, cz, bx, cx, cy, *inverse = (_spread(builder, n, 8) for n in cgutils.unpack_tuple(builder, numbers))
             vectors = {0: ax}, {0: bx, 1: by}, {0: cx, 1: cy, 2: cz}
             for axis in (2, 1, 0):
