@@ -8,7 +8,7 @@ import openmm_mws as mws
 
 GROUPS = {
     "Noises": "noise",
-    "Integrators": "integrators",
+    "Integrators": "integrators compiled recommend",
     "Perturbations": "perturbations",
     "Reporters and observables": "reporters observables",
     "Results": "results statistics",

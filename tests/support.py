@@ -32,10 +32,15 @@ TWO_PLATFORMS = ["CPU", OPENCL]
 needs_python_force = pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="PythonForce is new in OpenMM 8.5")
 
 
+def mostly_slow(values, quick):
+    """Mark all but one of some values slow."""
+    return [pytest.param(value, marks=[pytest.mark.slow] * (value != quick)) for value in values]
+
+
 def on_both_platforms(values):
-    """Pair each value with CPU and with OpenCL. Every other pair is marked slow, which halves the everyday run."""
+    """Pair each value with CPU and with OpenCL. One pair on each platform is in the everyday run."""
     return [
-        pytest.param(value, platform, marks=[pytest.mark.slow] * ((i + j) % 2) + [pytest.mark.opencl] * j)
+        pytest.param(value, platform, marks=[pytest.mark.slow] * (i != j + 1) + [pytest.mark.opencl] * j)
         for i, value in enumerate(values)
         for j, platform in enumerate(("CPU", "OpenCL"))
     ]

@@ -281,6 +281,7 @@ def test_an_interrupt_at_any_line_leaves_a_whole_step(every, tmp_path):
         assert list(run(line)[1:]) == expected
 
 
+@pytest.mark.slow
 def test_responses_agree_with_the_exact_ones():
     noise, system = s.BASIC["ou"], s.wells(400)
     sim = s.simulation(

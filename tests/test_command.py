@@ -132,9 +132,9 @@ def wait_for_progress(process, output, beyond):
         time.sleep(0.005)
 
 
-@pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
-def test_signals_and_kills_lose_nothing_and_count_nothing_twice(kills, tmp_path):
-    duration, moments, broken = 4 + kills / 2, random.Random(1), tmp_path / "broken"
+@pytest.mark.slow
+def test_signals_and_kills_lose_nothing_and_count_nothing_twice(tmp_path):
+    kills, duration, moments, broken = 20, 14, random.Random(1), tmp_path / "broken"
     for number in [signal.SIGKILL] * kills + [signal.SIGINT, signal.SIGTERM]:
         process = launch(broken, duration)
         wait_for_progress(

@@ -116,6 +116,9 @@ def assert_equals_openmm(force, box, configurations):
         force.addGlobalParameter("g", 0.6)
     term = compile_force(force, ["g"], box, count)
     assert term is not None
+    if isinstance(force, openmm.CustomNonbondedForce):
+        # Reference's neighbour list can miss pairs in a tilted box. With a group it goes through them all.
+        force.addInteractionGroup(range(count), range(count))
     system.addForce(force)
     context, compiled = s.simulation(system, openmm.VerletIntegrator(1)).context, Forces(["g"], [term], None)
     order = Order(np.random.default_rng(0).permutation(count))

@@ -22,7 +22,7 @@ def draw(key, tick, channel, count=COUNT, fill=random.fill_gaussian):
     return np.ascontiguousarray(values.T)
 
 
-def fed(stepper):
+def fed(stepper, laps):
     """Return a plain copy that takes each step's random numbers from a variable, and the channels of those."""
     twin, channels = openmm.CustomIntegrator(stepper.getStepSize()), {}
     twin.setIntegrationForceGroups(stepper.getIntegrationForceGroups())
@@ -44,13 +44,14 @@ def fed(stepper):
         kind, target, text = stepper.getComputationStep(index)
         if "gaussian" in text:
             twin.addPerDofVariable(f"fed{index}", 0)
-            channels[f"fed{index}"] = 2 * index
+            channels[f"fed{index}"] = 2 * index + (laps << 16)
         adders[kind](target, text.replace("gaussian", f"fed{index}"))
     return twin, channels
 
 
-def assert_same_steps(system, stepper, start, steps=12):
-    twin, channels = fed(stepper)
+def assert_same_steps(system, stepper, start, steps=12, laps=0):
+    """`laps` is how often the program's loops go round before it draws."""
+    twin, channels = fed(stepper, laps)
     sims = [s.simulation(system, each, positions=start) for each in (stepper, twin)]
     mws.accelerate(sims[0])
     for sim in sims:
@@ -145,7 +146,7 @@ def test_every_perturbation_with_fixed_particles_a_remover_and_a_force_that_is_a
     }
     stepper = s.integrator(s.NOISES[name], 0.01, inertial, perturbations=perturbations, **options)
     stepper.setIntegrationForceGroups(~(1 << 7))
-    assert_same_steps(system, stepper, start)
+    assert_same_steps(system, stepper, start, laps=3)
 
 
 @pytest.mark.parametrize("stages", [2, pytest.param(5, marks=pytest.mark.slow)])
@@ -187,13 +188,18 @@ def test_streams_are_independent_between_particles_axes_steps_channels_and_seeds
     others += [draw(key + n, 7, 4, count) for n in (1, 2**32)] + [draw(key, 4, 7, count)]
     columns = np.hstack([base[n : n + count] for n in (0, 1, 64)] + others)
     correlations = np.corrcoef(np.hstack([columns, columns**2]).T)
-    assert np.abs(correlations - np.eye(len(correlations))).max() < s.SIGMAS / np.sqrt(count) * 1.1  # 2145 pairs.
+    first, second = np.triu_indices(len(correlations), 1)
+    apart = second - first != columns.shape[1]  # A number is not independent of its own square.
+    assert np.abs(correlations[first, second][apart]).max() < s.SIGMAS / np.sqrt(count) * 1.1  # 2112 pairs.
 
 
 def test_the_vector_functions_are_as_good_as_the_c_librarys():
     @jit
     def each(x):
-        return np.array([[functions.exp(v), functions.log(v), functions.tanh(v)] for v in x]).T
+        values = np.empty((3, len(x)))
+        for i, v in enumerate(x):
+            values[0, i], values[1, i], values[2, i] = functions.exp(v), functions.log(v), functions.tanh(v)
+        return values
 
     sizes = np.geomspace(1e-300, 700, 2000)
     x = np.concatenate([sizes, -sizes, np.linspace(-3, 3, 601), [800, -800, 1e300, np.inf, -np.inf, np.nan]])

@@ -171,7 +171,7 @@ def test_ours_is_measured_inside_a_compound_integrator_at_a_new_step_size(place,
     for member in members[:: 2 * place - 1]:
         stepper.addIntegrator(member)
     stepper.setCurrentIntegrator(1 - place)
-    sim = s.simulation(s.particles(400), stepper, platform)
+    sim = s.simulation(s.particles(600), stepper, platform)
     sim.reporters.append(reporter := mws.MobilityReporter(None, 15, 0.6, startStep=200, controlVariate=False))
     sim.step(150)
     stepper.setCurrentIntegrator(place)

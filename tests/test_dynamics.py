@@ -30,7 +30,7 @@ def test_force_has_its_correlation_from_the_first_step(name, platform):
 
 @pytest.mark.parametrize("platform", [pytest.param("Reference", marks=pytest.mark.slow), *s.TWO_PLATFORMS])
 @pytest.mark.parametrize("tau", [s.TAU, 0.001], ids=["slow", "faster than the step"])
-@pytest.mark.parametrize("name", s.BASIC)
+@pytest.mark.parametrize("name", s.mostly_slow(s.BASIC, "ou"))
 def test_free_and_trapped_particles(name, tau, platform):
     """Half of the particles are free. The control variate is off, since it would make their answer exact."""
     noise, count = s.basic_noises(tau)[name], 250
@@ -138,7 +138,7 @@ def test_inertial_oscillator(name, platform):
 
 
 @pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
-@pytest.mark.parametrize("inertial", [False, True])
+@pytest.mark.parametrize("inertial", s.mostly_slow([False, True], False))
 def test_two_species_in_a_plane(platform, inertial):
     mass, friction, kT = (np.repeat(pair, 150) for pair in ([2.0, 0.5], [6.0, 9.0], [1.7, 0.4]))
     stepper = s.integrator(s.BASIC["ou"], 0.05, inertial, mws.reducedTemperature(kT), friction, dimensions=2)
@@ -158,6 +158,7 @@ def test_two_species_in_a_plane(platform, inertial):
     assert stepper.getFriction()._value == pytest.approx(friction)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
 @pytest.mark.parametrize(("split", "variance"), [("all", 1), ("roughest", 3)])
 def test_variance_of_a_mixed_noises_weight(platform, split, variance):

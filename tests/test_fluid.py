@@ -57,7 +57,7 @@ def pushed_mobility(noise, dt, lag, repeats, strength=0.6):
     return s.mean_of(samples)
 
 
-@pytest.mark.parametrize("name", s.BASIC)
+@pytest.mark.parametrize("name", s.mostly_slow(s.BASIC, "ou"))
 def test_mobility_against_real_forces(name):
     noise, (system, start) = s.basic_noises(0.1)[name], soft_fluid()
     sim = s.simulation(system, s.integrator(noise, 0.004), "CPU", start)
@@ -67,7 +67,7 @@ def test_mobility_against_real_forces(name):
 
 
 @pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
-@pytest.mark.parametrize("triclinic", [False, True])
+@pytest.mark.parametrize("triclinic", s.mostly_slow([False, True], True))
 def test_box_crossings_and_other_reporters_leave_the_results_right(platform, triclinic, tmp_path):
     """Under white noise MSD = 6kTχ. OpenCL wraps and reorders the atoms every 250 steps."""
     box = LENGTH * np.array([[1, 0, 0], [0.3, 1, 0], [-0.2, 0.4, 1]]) if triclinic else None

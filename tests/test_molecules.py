@@ -15,6 +15,7 @@ def distances(x, pairs):
     return np.linalg.norm(x[i] - x[j], axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("inertial", "platform"), s.on_both_platforms([False, True]))
 def test_rigid_dimers_against_a_pushed_twin(platform, inertial):
     """Dimers of unequal masses sit in wells. The last two thirds have a real force of ±1 on their light end."""

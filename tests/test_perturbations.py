@@ -107,6 +107,7 @@ def test_a_field_on_any_virtual_site_acts_on_the_parents_as_a_force_does(platfor
     assert field == pytest.approx(force, abs=1e-4 * np.abs(force).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
 def test_a_field_that_is_no_gradient_on_a_site_midway_between_trapped_parents(platform):
     """The site is the centre of two free modes of stiffness K. F̂ = (y, 0, 0) there gives it half the shear."""

@@ -24,9 +24,7 @@ def exact(noise):
     return mws.HarmonicWell(TEMPERATURE, GAMMA, noise, stiffness=K, mass=MASS)
 
 
-@pytest.mark.parametrize(
-    "name", ["ou", "psd1", "psd2", *(pytest.param(name, marks=pytest.mark.slow) for name in s.GENERAL)]
-)
+@pytest.mark.parametrize("name", s.mostly_slow(["ou", "psd1", "psd2", *s.GENERAL], "psd2"))
 def test_both_indices_term_by_term(name):
     noise, system = s.NOISES[name], s.wells(200)
     stepper = s.integrator(noise, 0.01, perturbations={"soften": softening(system)}, scheme="euler")
@@ -72,7 +70,13 @@ def test_three_kinds_of_perturbation_at_once_give_the_long_time_limit(name, plat
 @pytest.mark.parametrize(
     "platform", ["Reference", pytest.param("OpenCL", marks=[pytest.mark.opencl, pytest.mark.slow])]
 )
-@pytest.mark.parametrize(("name", "inertial"), [("white", False), ("psd2", False), ("psd1", True), ("mixed", True)])
+@pytest.mark.parametrize(
+    ("name", "inertial"),
+    [
+        ("psd2", False),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("white", False), ("psd1", True), ("mixed", True)]),
+    ],
+)
 def test_weights_are_the_exact_derivative_of_the_chain_at_a_huge_step(name, inertial, platform):
     """At kdt/ξ = 0.5 the chain is far from the equation. Twins at c ± 0.6 share the Context and have that same bias."""
     count, shift = 400, 0.6
@@ -100,6 +104,7 @@ def test_weights_are_the_exact_derivative_of_the_chain_at_a_huge_step(name, iner
     s.assert_agrees(reporter.result().limit, s.mean_of(twins, 30), within=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
 def test_shear_without_interactions(platform):
     """F̂ = (y, 0, 0) gives δx = ∫ exp(-ks/ξ) y(t - s) ds/ξ, so δ⟨xy⟩ is half of the second harmonic index."""

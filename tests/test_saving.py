@@ -212,6 +212,7 @@ def test_the_csv_is_current_whenever_step_returns(tmp_path):
         assert table["chi"] == pytest.approx(reporter.result().chi.value, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_merge_pools_exactly_in_any_order():
     parts = [s.measure(make(seed=seed), 1500 * seed, REPORTERS["mobility"](controlVariate=False)) for seed in (1, 2, 3)]
     merged = mws.merge(parts)

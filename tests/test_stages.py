@@ -55,7 +55,8 @@ def test_the_order_of_convergence_is_one(stages):
     assert np.log2(error(100) / error(200)) == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize("platform", ["compiled", pytest.param("OpenCL", marks=[*s.OPENCL.marks, pytest.mark.slow])])
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", ["compiled", s.OPENCL])
 def test_weights_are_the_exact_derivative_for_a_perturbation_that_is_held_over_the_step(platform):
     """At k dt/ξ = 8, four times Euler's limit. The twin is the recursion in NumPy, with F̂ = sin 2x held or afresh."""
     dt, stages, stiffness, count = 0.03, 3, 8 * XI / 0.03, 500
@@ -92,6 +93,7 @@ def test_weights_are_the_exact_derivative_for_a_perturbation_that_is_held_over_t
     assert abs(afresh.value - held.value) > s.SIGMAS * result.limit.error
 
 
+@pytest.mark.slow
 def test_the_response_converges_to_the_exact_one():
     """The bias of the long-time response of ⟨x²⟩ to F̂ = x halves with the step."""
     noise, biases = mws.OUNoise(persistenceTime=1), []

@@ -83,6 +83,7 @@ def test_every_run_has_its_own_seed_which_survives_a_larger_grid():
     assert all(large[name][:2] == runs for name, runs in small.items())
 
 
+@pytest.mark.slow
 def test_the_command_skips_what_is_finished_and_refuses_to_mix_settings(tmp_path, capsys):
     (tmp_path / "study.toml").write_text(TEXT, encoding="utf-8")
     arguments = ["sweep", str(tmp_path / "study.toml"), "--output", str(tmp_path), "--workers", "2"]

@@ -99,7 +99,7 @@ class Mirror:
         if not self._warned:
             self._warned = True
             cause = (
-                "cannot be copied" if digest is None else "has been changed since its forces were given to the Context"
+                "cannot be copied" if digest is None else "gives other forces than the Context, as after an edit of it"
             )
             warnings.warn(
                 f"The System {cause}, so all forces are asked of OpenMM, which is slower.", RuntimeWarning, stacklevel=2
