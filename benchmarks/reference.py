@@ -22,7 +22,7 @@ if __name__ == "__main__":
         result = mws.load(path)
         settings = result.provenance[0]["notes"]["settings"]
         rows = table[(table["noise"] == settings["noise"]) & (table["tau_p"] == settings["persistenceTime"])]
-        for row in rows[rows["time"] <= result.time[-1] * 1.001]:
+        for row in rows[(rows["time"] >= result.time[0] * 0.999) & (rows["time"] <= result.time[-1] * 1.001)]:
             line = f"{row['noise']:<6}{row['tau_p']:<7g}t = {row['time']:<4g}"
             for name, curve in (("chi", result.chi), ("msd", result.msd)):
                 value = interpolate.CubicSpline(result.time, curve.value)(row["time"])

@@ -9,7 +9,7 @@ import time
 import openmm_mws as mws
 
 if __name__ == "__main__":
-    study = mws.Study(["ou"], [0.1], replicas=2, time=4, maxLag=1, equilibration=1)
+    study = mws.Study(["ou"], [0.1], replicas=2, time=100, maxLag=2, equilibration=1)
     seconds = []
     for workers in (1, 2):
         with tempfile.TemporaryDirectory() as scratch:

@@ -155,7 +155,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.filterwarnings("ignore:The System has been changed")
+@pytest.mark.filterwarnings("ignore:The System gives other forces")
 def test_whatever_a_script_changes_acts_as_it_does_on_reference(change):
     """Without noise, the two can be compared exactly."""
     ends = []
