@@ -163,7 +163,7 @@ def test_a_real_write_failure_keeps_the_checkpoint(tmp_path):
     script = (
         "import resource, sys; from openmm_mws.cli import main; resource.setrlimit(resource.RLIMIT_FSIZE, (9999,) * 2)"
     )
-    arguments = ["mobility", "--resume", "--time", "1", "--output", tmp_path]
+    arguments = ["mobility", "--resume", "--time", "1", "--platform", "compiled", "--output", tmp_path]
     run = subprocess.run(
         [sys.executable, "-c", f"{script}; sys.exit(main())", *arguments], capture_output=True, text=True
     )

@@ -40,17 +40,19 @@ def fed(stepper, laps):
         twin.WhileBlockStart: lambda _, text: twin.beginWhileBlock(text),
         twin.BlockEnd: lambda *_: twin.endBlock(),
     }
+    looped = False
     for index in range(stepper.getNumComputations()):
         kind, target, text = stepper.getComputationStep(index)
+        looped |= kind == twin.WhileBlockStart
         if "gaussian" in text:
             twin.addPerDofVariable(f"fed{index}", 0)
-            channels[f"fed{index}"] = 2 * index + (laps << 16)
+            channels[f"fed{index}"] = 2 * index + (laps * looped << 16)
         adders[kind](target, text.replace("gaussian", f"fed{index}"))
     return twin, channels
 
 
 def assert_same_steps(system, stepper, start, steps=12, laps=0):
-    """`laps` is how often the program's loops go round before it draws."""
+    """`laps` is how often the program's loop goes round."""
     twin, channels = fed(stepper, laps)
     sims = [s.simulation(system, each, positions=start) for each in (stepper, twin)]
     mws.accelerate(sims[0])

@@ -171,16 +171,16 @@ def test_the_trial_finds_the_stiffest_mode_and_leaves_the_context_alone(tau, sta
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("tau", "time"), [(0.01, 20), (0.1, 40), (1, 120)])
+@pytest.mark.parametrize(("tau", "time"), [(0.01, 40), (0.1, 60), (1, 300)])
 def test_the_commands_stages_give_the_reference_values_of_the_fluid(tau, time, tmp_path):
     """The reference is a separate C program, with a step-size bias of its own of under 1%."""
-    settings = Settings("ou", tau, time=time, maxLag=1, equilibration=2 + 8 * tau, seed=s.seed(), platform="compiled")
+    settings = Settings("ou", tau, time=time, maxLag=2, equilibration=2 + 8 * tau, seed=s.seed(), platform="compiled")
     assert settings.stages > 1
     result = MobilityRun(settings, tmp_path).complete()
     with open(Path(__file__).parent.parent / "benchmarks" / "reference.csv") as stream:
         rows = csv.DictReader(line for line in stream if not line.startswith("#"))
         (row,) = (row for row in rows if float(row["tau_p"]) == tau and float(row["time"]) == 1)
-    assert result.time[-1] == pytest.approx(1)
+    (lag,) = np.flatnonzero(np.isclose(result.time, 1))
     for name in ("chi", "msd"):
         reference = mws.Estimate(float(row[name]), float(row[f"{name}_error"]))
-        s.assert_agrees(getattr(result, name)[-1], reference, within=0.012, bias=0.01)
+        s.assert_agrees(getattr(result, name)[lag], reference, within=0.012, bias=0.01)
