@@ -26,6 +26,7 @@ integrator = mws.MalliavinIntegrator(mws.reducedTemperature(1), 1, 0.01, noise, 
 integrator.setRandomNumberSeed(1)
 simulation = app.Simulation(app.Topology(), system, integrator, openmm.Platform.getPlatformByName("Reference"))
 simulation.context.setPositions(np.zeros((particles, 3)))
+mws.accelerate(simulation)
 
 means = []
 for _ in range(rounds):

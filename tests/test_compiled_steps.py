@@ -72,10 +72,9 @@ def assert_same_steps(system, stepper, start, steps=12, laps=0):
                 arrays | dict(sim.context.getParameters()) | {"clock": [state.getTime()._value, sim.currentStep]}
             )
         for name, expected in states[1].items():
-            # Pair forces are rounded to 2e-10, and a parameter's derivative divides that by its delta.
-            np.testing.assert_allclose(
-                states[0][name], expected, rtol=1e-7, atol=1e-6 if "_p" in name else 1e-8, err_msg=name
-            )
+            # Pair forces are rounded to 2e-10, and the fifth perturbation, a parameter's, divides that by its delta.
+            slack = 1e-6 if name.startswith("mws_p4") else 1e-8
+            np.testing.assert_allclose(states[0][name], expected, rtol=1e-7, atol=slack, err_msg=name)
     assert np.abs(s.positions(sims[0]) - start).max() > 0.01
 
 
@@ -143,7 +142,7 @@ def test_every_perturbation_with_fixed_particles_a_remover_and_a_force_that_is_a
         "field": mws.FieldPerturbation("sin(y)/(1 + x^2)", "2^z", "max(x, y)"),
         "force": mws.ForcePerturbation(system, s.external(5, "x*y")),
         "asked": mws.ForcePerturbation(system, rmsd),
-        "parameter": mws.ParameterPerturbation(system, "kappa"),
+        "parameter": mws.ParameterPerturbation(system, "kappa", delta=0.3),
         "own": Everything(),
     }
     stepper = s.integrator(s.NOISES[name], 0.01, inertial, perturbations=perturbations, **options)
