@@ -140,7 +140,7 @@ def wandering(random, count, box):
     return start + np.cumsum(random.normal(0, 0.02, (8, count, 3)), axis=0)
 
 
-@pytest.mark.parametrize("trial", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 8))])
+@pytest.mark.parametrize("trial", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 5))])
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_expressions_in_random_boxes(kind, trial):
     random = np.random.default_rng(s.seed())

@@ -122,12 +122,13 @@ class Everything(mws.Perturbation):
         return {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "inertial", "options"),
     [
         ("white", True, {"dimensions": 2}),
-        pytest.param("psd2", False, {"stages": 3}, marks=pytest.mark.slow),
-        pytest.param("mixed", False, {}, marks=pytest.mark.slow),
+        ("psd2", False, {"stages": 3}),
+        ("mixed", False, {}),
     ],
 )
 def test_every_perturbation_with_fixed_particles_a_remover_and_a_force_that_is_asked_of_openmm(name, inertial, options):

@@ -44,6 +44,7 @@ def test_example_ends_in_a_figure(script, tmp_path):
         assert misses[-1] < misses[0] / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda path: path.stem)
 def test_python_blocks(page, tmp_path):
     source = "\n".join(block for block in blocks(page, "python") if "SLURMCluster" not in block)

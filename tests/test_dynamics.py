@@ -51,6 +51,7 @@ def test_free_and_trapped_particles(name, tau, platform):
     s.assert_agrees(trapped.msd[-1], 3 * exact.msd(3), within=0.02, bias=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", s.NOISES)
 def test_control_variate_gains_orders_of_magnitude_when_nearly_free(name):
     sim = s.simulation(s.wells(100, k=0.003), s.integrator(s.NOISES[name], 0.01))

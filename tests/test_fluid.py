@@ -131,6 +131,7 @@ def test_pair_distribution_responds_to_kappa_as_in_a_twin(name, platform):
     s.assert_agrees(result.response[-1], s.mean_of(samples), within=0.1, bias=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
 def test_weights_follow_their_particles_through_reordering(platform):
     """Each pair is one F̂ by two routes, of which OpenMM must keep both straight as it wraps and reorders atoms."""

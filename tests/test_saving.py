@@ -99,6 +99,7 @@ def test_carrying_on_from_a_state_keeps_the_noise(platform):
     assert np.polyfit(move, last_move(second), 1)[0] == pytest.approx(2, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", REPORTERS)
 @settings(max_examples=10)
 @given(split=st.integers(0, 399), inertial=st.booleans())

@@ -101,6 +101,7 @@ def test_the_command_skips_what_is_finished_and_refuses_to_mix_settings(tmp_path
     assert "particles (30 against 31)" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_own_system_with_replicas_a_target_error_and_failures(tmp_path):
     options = {
         "stepSize": 0.02,
