@@ -33,7 +33,7 @@ def run(name: str, text: str) -> bool:
             [sys.executable, "script.py"], cwd=folder, env=environment, capture_output=True, text=True
         )
     # A sweep lists a point's failed checks as its flags, and gives no warning.
-    failed = re.findall(r"ReliabilityWarning: .*|\['.*'\]$", done.stderr + done.stdout, re.MULTILINE)
+    failed = re.findall(r"ReliabilityWarning: .*|(?<= )\['.*'\]$", done.stderr + done.stdout, re.MULTILINE)
     failed += done.stderr.splitlines()[-1:] * bool(done.returncode)
     print(f"{name}: {'FAILED' if failed else 'ok'} in {time.monotonic() - began:.0f} s", *failed, sep="\n  ")
     print(*done.stdout.splitlines()[-8:], sep="\n", end="\n\n", flush=True)

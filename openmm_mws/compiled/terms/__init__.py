@@ -26,7 +26,8 @@ def compile_force(force: openmm.Force, parameters: list[str], box: Array, count:
     """Return a force's compiled form, or None if it has none. `parameters` are the Context's, in their order."""
     setting, inner = Setting(parameters, box, count, force.getForceGroup()), force
     if force.getName().startswith(SWITCH) and isinstance(force, openmm.CustomCVForce):
-        setting, inner = setting._replace(switch=parameters.index(force.getName())), force.getCollectiveVariable(0)
+        setting = Setting(parameters, box, count, force.getForceGroup(), switch=parameters.index(force.getName()))
+        inner = force.getCollectiveVariable(0)
     try:
         return _KINDS[type(inner).__name__](inner, setting) if type(inner).__name__ in _KINDS else None
     except (NotCompilable, RecursionError):
