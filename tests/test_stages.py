@@ -171,7 +171,7 @@ def test_the_trial_finds_the_stiffest_mode_and_leaves_the_context_alone(tau, sta
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("tau", "time"), [(0.01, 40), (0.1, 60), (1, 300)])
+@pytest.mark.parametrize(("tau", "time"), [(0.01, 40), (0.1, 80), (1, 600)])
 def test_the_commands_stages_give_the_reference_values_of_the_fluid(tau, time, tmp_path):
     """The reference is a separate C program, with a step-size bias of its own of under 1%."""
     settings = Settings("ou", tau, time=time, maxLag=2, equilibration=2 + 8 * tau, seed=s.seed(), platform="compiled")
