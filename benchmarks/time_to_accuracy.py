@@ -39,7 +39,7 @@ FORCE = 0.5
 def record(simulation: app.Simulation, frame: float) -> list[np.ndarray]:
     """Return each frame's path with its derivatives, the same for free particles, and the weights p_kk."""
     binding, integrator, frames = validity.binding_of(simulation.context), simulation.integrator, []
-    reader = WeightReader(integrator, binding.layout, recipe_of(integrator))
+    reader = WeightReader(integrator, binding.record, recipe_of(integrator))
     for _ in range(FRAMES):
         simulation.step(round(frame / reader.dt) - reader.history_length)
         history = []

@@ -2,6 +2,9 @@
 
 import openmm
 
+#: The attribute in which a Context that runs one of our integrators keeps all that is known of it.
+BINDING = "mws_binding"
+
 
 def is_gpu(context: openmm.Context) -> bool:
     """Tell whether a Context is on CUDA, HIP, OpenCL or the like, whatever the device."""
@@ -13,12 +16,13 @@ def precision(context: openmm.Context) -> str:
     return platform.getPropertyValue(context, "Precision") if "Precision" in platform.getPropertyNames() else "double"
 
 
+def is_periodic(context: openmm.Context) -> bool:
+    return vars(context)[BINDING].record.periodic
+
+
 def wraps_positions(context: openmm.Context) -> bool:
     """Tell whether forces and integrator steps see molecules jump back into the box as the run goes."""
-    forces = context.getSystem().getForces()
-    return is_gpu(context) and any(
-        hasattr(f, "getCutoffDistance") and f.usesPeriodicBoundaryConditions() for f in forces
-    )
+    return is_gpu(context) and any(f.has_cutoff and f.periodic for f in vars(context)[BINDING].record.forces)
 
 
 def installed() -> list[str]:

@@ -1,45 +1,42 @@
 """Hear of the events that OpenMM tells an integrator or a reporter nothing about.
 
-Importing the package wraps the seven methods below. For a Context without one of our integrators, each does just what
-it did before. docs/architecture.md says why nothing less would do.
+Importing the package wraps the methods below. For a Context without one of our integrators, each does just what it did
+before. docs/architecture.md says why nothing less would do.
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import openmm
 from openmm import app
 
+from ._interrupts import surely
 from .compiled import accelerate_if_possible
-from .contexts import loading, making
+from .contexts import internals, loading, making
 from .contexts.binding import Binding, ours
+from .contexts.internals import Method, Need, address
+from .contexts.record import xml_of
 from .contexts.streams import host
-from .integrators import MalliavinIntegrator
+from .errors import ReliabilityWarning
 from .serialization import restore
-from .systems.packing import COMPILED
+from .systems.packing import CompiledSystem
 
-Method = Callable[..., Any]
+#: The attribute in which the inner Context of a CustomCVForce keeps the outer Context and that Force.
+_OUTER = "mws_outer"
 
 
-def _wraps(owner: type, name: str) -> Callable[[Method], None]:
-    """Replace a method by one that is given the original first. A second import replaces the first's wrapper."""
-
+def _wraps(name: str, *owners: type) -> Callable[[Method], None]:
     def install(wrapper: Method) -> None:
-        original = getattr(owner, name)
-        original = getattr(original, "mws_original", original)
-
-        @functools.wraps(original)
-        def method(*args: Any, **kwargs: Any) -> Any:
-            return wrapper(original, *args, **kwargs)
-
-        vars(method)["mws_original"] = original
-        setattr(owner, name, method)
+        for owner in owners:
+            if name in vars(owner):
+                internals.wrap(owner, name, wrapper)
 
     return install
 
 
-@_wraps(openmm.Context, "__init__")
+@_wraps("__init__", openmm.Context)
 def _make(original: Method, context: openmm.Context, *args: Any) -> None:
     system, integrator = (*args, None, None)[:2]
     valid = isinstance(system, openmm.System) and isinstance(integrator, openmm.Integrator)
@@ -49,14 +46,17 @@ def _make(original: Method, context: openmm.Context, *args: Any) -> None:
     host.watching(lambda: original(context, *args))
     if members:
         Binding(context)
-        if getattr(system, COMPILED, False):
+        if isinstance(system, CompiledSystem):
             accelerate_if_possible(context)
 
 
-@_wraps(openmm.Context, "reinitialize")
+@_wraps("reinitialize", openmm.Context)
 def _reinitialize(original: Method, context: openmm.Context, preserveState: bool = False) -> None:
     binding = Binding.of(context)
     if binding is None:
+        if _OUTER in vars(context):
+            outer, force = getattr(context, _OUTER)
+            _amend(outer, force, None)
         host.watching(lambda: original(context, preserveState))
         return
     for member in binding.members:
@@ -64,79 +64,86 @@ def _reinitialize(original: Method, context: openmm.Context, preserveState: bool
     loading.reinitialize(binding, preserveState, lambda: original(context, preserveState))
 
 
-@_wraps(openmm.Context, "setState")
+@_wraps("setState", openmm.Context)
 def _set_state(original: Method, context: openmm.Context, state: openmm.State) -> None:
     binding = Binding.of(context)
     if binding is None or not isinstance(state, openmm.State):
         original(context, state)
     else:
-        loading.warn_of_settings(loading.load_state(binding, state))
+        loading.warn_of_settings(loading.load_state(binding, state, functools.partial(original, context)))
 
 
-@_wraps(openmm.Context, "loadCheckpoint")
+@_wraps("loadCheckpoint", openmm.Context)
 def _load_checkpoint(original: Method, context: openmm.Context, checkpoint: bytes) -> None:
-    binding = Binding.of(context)
-    if binding is None:
+    if isinstance(checkpoint, internals.OwnCheckpoint):
+        original(context, checkpoint)
+    elif (binding := Binding.of(context)) is None:
         host.watching(lambda: original(context, checkpoint))
     else:
-        loading.warn_of_settings(loading.load_checkpoint(binding, checkpoint))
+        loading.warn_of_settings(loading.load_checkpoint(binding, checkpoint, functools.partial(original, context)))
 
 
-@_wraps(openmm.CompoundIntegrator, "step")
-def _step(original: Method, integrator: openmm.CompoundIntegrator, steps: int) -> None:
+def _amend(context: openmm.Context, force: openmm.Force, xml: str | None, path: tuple[int, ...] = ()) -> None:
+    """Put an update of `force`, or of its collective variable at `path`, in the record."""
+    if _OUTER in vars(context):
+        inner, (outer, owner) = [address(each) for each in context.getSystem().getForces()], getattr(context, _OUTER)
+        if address(force) in inner:
+            _amend(outer, owner, xml, (inner.index(address(force)), *path))
+    elif (binding := Binding.of(context)) is not None:
+        if binding.executor is not None:
+            binding.executor.admit(Need.CHANGE)
+        binding.record = binding.record.updated(force, path, xml)
+
+
+@_wraps("updateParametersInContext", *(kind for kind in vars(openmm).values() if isinstance(kind, type)))
+def _update(original: Method, force: openmm.Force, context: openmm.Context, *args: Any, **kwargs: Any) -> None:
+    if not isinstance(context, openmm.Context) or not (_OUTER in vars(context) or Binding.of(context)):
+        original(force, context, *args, **kwargs)
+        return
+    given: list[str | None] = [None]  # OpenMM may fail half way, with some of the new values in place.
+
+    def update() -> None:
+        original(force, context, *args, **kwargs)
+        given[0] = xml_of(force)
+
+    surely(update, lambda: _amend(context, force, given[0]))
+
+
+@_wraps("getInnerContext", openmm.CustomCVForce)
+def _get_inner_context(original: Method, force: openmm.CustomCVForce, context: openmm.Context) -> openmm.Context:
+    inner = original(force, context)
+    setattr(inner, _OUTER, (context, force))
+    return inner
+
+
+@_wraps("setIntegrationForceGroups", openmm.Integrator, openmm.CompoundIntegrator)
+def _set_groups(original: Method, integrator: openmm.Integrator, groups: Any) -> None:
     binding = Binding.driving(integrator)
-    if binding is None:
+    stepped = [member for member in binding.members if address(member) in binding.stepped] if binding else []
+    before = [member.getIntegrationForceGroups() for member in stepped]
+    original(integrator, groups)
+    if binding is not None:
+        binding.note_groups()
+    if before != [member.getIntegrationForceGroups() for member in stepped]:
+        warnings.warn(
+            "The Context has already stepped, so OpenMM goes on with the force groups that it had. "
+            "Call context.reinitialize(preserveState=True) for the new ones to take effect.",
+            ReliabilityWarning,
+            stacklevel=3,
+        )
+
+
+@_wraps("step", openmm.CompoundIntegrator, openmm.CustomIntegrator)
+def _step(original: Method, integrator: openmm.Integrator, steps: int) -> None:
+    binding = Binding.driving(integrator)
+    if binding is None or isinstance(steps, internals.TrialSteps):
         original(integrator, steps)
     else:
-        binding.step(steps, functools.partial(original, integrator))
+        binding.step(integrator, steps, functools.partial(original, integrator))
 
 
-@_wraps(app.Simulation, "_simulate")
-def _simulate(original: Method, simulation: app.Simulation, *args: Any, **kwargs: Any) -> Any:
-    """``step`` and ``runForClockTime`` both run through this."""
-    binding = Binding.of(simulation.context)
+@internals.wrap_runs
+def _run(original: Method, simulation: app.Simulation, *args: Any, **kwargs: Any) -> Any:
+    binding = Binding.of(simulation.context) if isinstance(simulation.context, openmm.Context) else None
     work = functools.partial(original, simulation, *args, **kwargs)
-    if binding is None:
-        return work()
-    # A subclass that takes over either of these may look at the Context between any two chunks of steps.
-    methods = simulation.integrator.step, getattr(simulation, "_generate_reports", None)
-    lazy = all(getattr(method, "__func__", None) in _KNOWN for method in methods)
-    if (
-        lazy
-        and binding.executor is not None
-        and set(kwargs) == {"endStep"}
-        and all(map(_is_known, simulation.reporters))
-    ):
-        work = functools.partial(_in_long_strides, original, simulation, kwargs["endStep"])
-    return binding.run(work, lazy=lazy)
-
-
-def _in_long_strides(original: Method, simulation: app.Simulation, end: int) -> None:
-    """A Simulation takes ten steps at a time, which can cost more than they do. Leave it the last before a report."""
-    while (step := simulation.currentStep) < end:
-        replies = [reporter.describeNextReport(simulation) for reporter in simulation.reporters]
-        waits = (reply["steps"] if isinstance(reply, dict) else reply[0] for reply in replies)
-        stride = min([end - step, *(wait for wait in waits if wait > 0)])
-        if stride > _SHORT_STRIDE:
-            simulation.integrator.step(int(stride) - 1)
-        # A few steps more take in the consecutive ones that a sample needs.
-        original(simulation, endStep=min(end, step + max(stride + 4, _SHORT_STRIDE)))
-
-
-@_wraps(app.Simulation, "_generate_reports")
-def _generate_reports(original: Method, simulation: app.Simulation, reports: list[Any], periodic: bool) -> None:
-    binding = Binding.of(simulation.context)
-    if binding is not None and binding.executor is not None:
-        binding.flush(release=not all(_is_known(reporter) for reporter, _ in reports))
-    original(simulation, reports, periodic)
-
-
-def _is_known(reporter: Any) -> bool:
-    """Tell whether it leaves the Context alone, and may be asked for its next report at any step."""
-    methods = reporter.report, reporter.describeNextReport
-    return all((getattr(method, "__module__", None) or "").startswith(_KNOWN_MODULES) for method in methods)
-
-
-_SHORT_STRIDE = 25
-_KNOWN = (MalliavinIntegrator.step, openmm.CompoundIntegrator.step, app.Simulation._generate_reports)
-_KNOWN_MODULES = ("openmm.app.", "mdtraj.reporters.", "openmm_mws.")
+    return work() if binding is None else binding.run(work, patient=True)

@@ -12,6 +12,7 @@ from ._arguments import whole
 from ._limits import STEPS
 from ._types import Array
 from .contexts import groups, reading, validity
+from .contexts.internals import TrialSteps
 from .contexts.weights import WeightReader
 from .dynamics import chebyshev, variables
 from .errors import blown_up
@@ -43,7 +44,7 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
     binding = validity.binding_of(reading.context_of(simulation_or_context))
     integrator, steps = validity.active_integrator(binding), whole(steps, "steps", _LOOKS)
     STEPS.check(steps, "The trial")
-    reader = WeightReader(integrator, binding.layout, variables.recipe_of(integrator))
+    reader = WeightReader(integrator, binding.record, variables.recipe_of(integrator))
     if reader.recipe.inertial:
         raise ValueError("recommendStep is for MalliavinIntegrator. With inertia, keep the step of a Langevin run.")
     xi = reader.masses * reader.friction
@@ -53,7 +54,7 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
     def trial() -> float:
         rates = []
         for _ in range(_LOOKS):
-            openmm.CustomIntegrator.step(integrator, steps // _LOOKS)
+            openmm.CustomIntegrator.step(integrator, TrialSteps(steps // _LOOKS))
             rates.append(binding.trial(lambda: _fastest_rate(binding.context, mask, scale)))
         return float(np.max(rates))
 

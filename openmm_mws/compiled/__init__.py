@@ -11,13 +11,13 @@ def accelerate(simulation_or_context: Any) -> None:
     """From here on, take the steps of a Simulation or a Context in compiled code, on one core of the CPU.
 
     The code is generated from the integrator's program and from the System's own expressions, and is cached on disk.
-    The Context is current whenever ``step`` returns or a reporter is called, so everything else works as before.
-    The noise then comes from a generator of this Context's own: it differs from OpenMM's, and a run that is split by
-    checkpoints equals an unbroken one bit for bit.
+    Whoever uses the Context or the integrator finds them up to date, and what they set takes effect, so everything else
+    works as before. The noise then comes from a generator of this Context's own: it differs from OpenMM's, and a run
+    that is split by checkpoints equals an unbroken one bit for bit.
 
-    Pair, bond, angle and external forces are compiled, and any other is asked of OpenMM at each step. Constraints,
-    virtual sites, barostats and thermostats raise ``ValueError``, and leave the Context as it was. So does the lack of
-    the "fast" extra, with ``ImportError``.
+    Pair, bond, angle and external forces are compiled. Any other is asked of OpenMM at each step, and a
+    ``RuntimeWarning`` names it once, with the reason. Constraints, virtual sites, barostats and thermostats raise
+    ``ValueError``, and leave the Context as it was. So does the lack of the "fast" extra, with ``ImportError``.
     """
     binding = validity.binding_of(context_of(simulation_or_context))
     require()
@@ -39,6 +39,5 @@ def require() -> None:
     """Raise ``ImportError`` unless code can be compiled here."""
     try:
         import numba  # noqa: F401
-        import sympy  # noqa: F401
     except Exception as error:  # A Numba that does not suit this NumPy or LLVM fails in many ways.
-        raise ImportError(f"Compiled steps need Numba and SymPy, which the 'fast' extra installs: {error}") from error
+        raise ImportError(f"Compiled steps need Numba, which the 'fast' extra installs: {error}") from error

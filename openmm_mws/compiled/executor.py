@@ -1,36 +1,35 @@
-"""Take a Context's steps in compiled code, and keep the Context current."""
+"""Take a Context's steps in compiled code, and bring the Context up to date whenever anyone uses it."""
 
-import contextlib
+import warnings
 import weakref
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import openmm
 
+from .._interrupts import surely
 from .._types import Array
-from ..contexts import groups, validity
-from ..contexts.binding import Binding, address
+from ..contexts import groups, internals, reading, validity
+from ..contexts.binding import Binding, parts
+from ..contexts.internals import Need, address
 from ..dynamics import variables
-from ..errors import blown_up
-from .forces import Forces, Mirror, follow_clock
-from .kernels import blocks, loop
-from .neighbours import NotFinite
+from . import run
+from .forces import Forces
 from .printing import NotCompilable
+from .run import Run
 from .state import State
-from .translation import DONE, Place, Program, uniform
+from .translation import Program, uniform
 
-#: The steps after which the particles are sorted again by where they are.
-_STEPS_PER_SORT = 4000
-#: Compiled code goes back to Python, which alone sees Ctrl-C, after the forces on so many particles.
-_PARTICLES_PER_CALL = 500_000
+T = TypeVar("T")
 
 
 def _refuse(binding: Binding) -> None:
-    layout = binding.layout
-    unknown = [force.name for force in layout.forces if force.kind == "Force"]
+    record = binding.record
+    unknown = [force.name for force in record.forces if force.kind == "Force"]
     for found, what in (
-        (layout.constraints, "constraints"),
-        (layout.sites.any(), "virtual sites"),
+        (record.constraints, "constraints"),
+        (record.sites.any(), "virtual sites"),
         (unknown, f"{', '.join(unknown)}, from a plugin that may do more than give forces"),
     ):
         if found:
@@ -41,121 +40,129 @@ def _refuse(binding: Binding) -> None:
         raise ValueError(f"Steps cannot be compiled for this System. {error}") from None
 
 
-class _Run:
-    """One integrator's program, from when the Context is read until a script may have changed it."""
-
-    def __init__(self, program: Program, state: State, forces: Forces, integrator: openmm.CustomIntegrator, mask: int):
-        self.program, self.state, self.forces, self.integrator, self.mask = program, state, forces, integrator, mask
-        self._masks = np.array([program.groups(index, mask) for index in range(len(program.forces))], np.int64)
-        #: Whether the Context lags behind.
-        self.ahead = False
-
-    def advance(self, steps: int) -> None:
-        while steps > 0:
-            if self.state.place[Place.STEP_COUNT] - self.state.sorted_at >= _STEPS_PER_SORT:
-                self.state = self.state.resorted()
-            stretch = min(steps, _STEPS_PER_SORT)
-            self.ahead = True
-            self.state.place[Place.STEPS_LEFT] = stretch
-            self._work()
-            steps -= stretch
-
-    def finish_step(self) -> None:
-        """After an interrupt, go on to the end of the step. An error in its forces comes again, and ends it there."""
-        place = self.state.place
-        if place[Place.STAGE]:
-            place[Place.STEPS_LEFT] = 1
-            with contextlib.suppress(Exception):
-                self._work()
-
-    def _work(self) -> None:
-        state, forces, masks = self.state, self.forces, self._masks
-        place, values, points, order = state.place, state.values, state.points, state.order
-        arrays, answered = (
-            (state.blocks, values, place, points, state.forces, state.lanes, order.slots),
-            int(Place.ANSWERED),
-        )
-        most = _PARTICLES_PER_CALL // len(points)
-
-        def resume() -> int:
-            if not forces.compiled:
-                return self.program.kernel(*arrays)
-            address, calls = self.program.address(arrays), forces.calls(points, order)
-            wanted, count = loop.run(address, arrays, order.particles, masks, calls, answered, most)
-            forces.used(count)
-            return wanted
-
-        try:
-            while (force := resume()) != DONE:
-                if forces.helper is not None:
-                    follow_clock(forces.helper, int(place[Place.STEP_COUNT]), values[-1])
-                forces.compute(points, state.forces, order, values, int(masks[force]), False)
-                place[answered] = 1
-        except NotFinite:
-            evidence = f"a position at step {place[Place.STEP_COUNT]} is not finite"
-            raise blown_up(variables.step_size(self.integrator), evidence) from None
-
-    def energy(self) -> float:
-        state = self.state
-        blocks.to_points(state.blocks, self.program.offset("x"), state.points)
-        return self.forces.compute(state.points, state.forces, state.order, state.values, self.mask, True)
-
-
 class Executor:
     """Making one raises ``ValueError`` if the Context's steps cannot be compiled."""
 
     def __init__(self, binding: Binding) -> None:
-        self._binding = weakref.proxy(binding)  # It owns this.
-        self._run: _Run | None = None
-        self._compiled: dict[Any, Any] = {}
+        _refuse(binding)
+        self._binding, context = weakref.proxy(binding), binding.context  # The binding owns this.
+        self._run: Run | None = None
+        #: Whether the Context may have been changed since the run read it, and whether this is using it now.
+        self._stale, self._busy = True, False
+        self._token = object()
+        self.held: BaseException | None = None
+        self._forces: Forces | None = None
+        self._named: set[tuple[str, str]] = set()
         for member in binding.members:
             variables.refresh(member)
-            self._prepared(member, binding.variables_of(member))
+            self._program(member, binding.variables_of(member))
+        self._current_forces()
+        self._guarded = internals.guard([context, context.getIntegrator(), *parts(context.getIntegrator())], self)
 
-    def _prepared(self, integrator: openmm.CustomIntegrator, arrays: dict[str, Array]) -> tuple[Program, Mirror]:
-        binding = self._binding
-        _refuse(binding)
-        if self._compiled.get("layout") is not binding.layout:  # The Context has been made again.
-            parameters = sorted(binding.context.getParameters())
-            self._compiled = {"layout": binding.layout, "parameters": parameters, "mirror": Mirror(binding, parameters)}
+    def _program(self, integrator: openmm.CustomIntegrator, arrays: dict[str, Array]) -> Program:
+        binding, record = self._binding, self._binding.record
         given = [*variables.given_arrays(integrator), *(["mws_in_plane"] if "mws_in_plane" in arrays else [])]
-        shared = uniform({name: arrays[name] for name in given} | {"m": np.outer(binding.layout.masses, np.ones(3))})
-        key = address(integrator), shared
-        if key not in self._compiled:
-            removers = [force.frequency for force in binding.layout.forces if force.frequency]
+        shared = uniform({name: arrays[name] for name in given} | {"m": np.outer(record.masses, np.ones(3))})
+        if (key := ("program", address(integrator), shared)) not in binding.cache:
+            parameters = sorted(binding.context.getParameters())
+            removers = [force.frequency for force in record.forces if force.frequency]
             try:
-                program = Program(
-                    integrator, self._compiled["parameters"], removers, not binding.layout.masses.all(), shared
-                )
+                binding.cache[key] = Program(integrator, parameters, removers, not record.masses.all(), shared)
             except (NotCompilable, RecursionError) as error:
                 raise ValueError(f"This integrator cannot be compiled: {error}. Run it without accelerate().") from None
-            self._compiled[key] = program
-        return self._compiled[key], self._compiled["mirror"]
+        return binding.cache[key]
 
-    def advance(self, integrator: openmm.CustomIntegrator, steps: int) -> None:
+    def _current_forces(self) -> Forces:
         binding = self._binding
-        if self._run is None:
-            variables.refresh(integrator)
-            arrays = binding.variables_of(integrator)
-            program, mirror = self._prepared(integrator, arrays)
-            mask = groups.integrated(binding, integrator)
-            binding.stepped = True
-            state = State(program, binding, integrator, arrays)
-            self._run = _Run(program, state, mirror.current(), integrator, mask)
-        self._run.advance(steps)
-        binding.context.setStepCount(int(self._run.state.place[Place.STEP_COUNT]))
+        if self._forces is None or self._forces.record is not binding.record:
+            self._forces = Forces(binding.record, binding.context, self._forces)
+        for force, reason in self._forces.left.items():
+            name = force.kind + f" {force.name!r}" * (force.name != force.kind)
+            name = f"The {name} (force {binding.record.forces.index(force)} of the System)"
+            if (name, reason) not in self._named:
+                self._named.add((name, reason))
+                warnings.warn(f"{name} is left to OpenMM, which is slower: {reason}.", RuntimeWarning, stacklevel=4)
+        return self._forces
 
-    def flush(self) -> None:
-        run = self._run
-        if run is not None and run.ahead:
-            run.finish_step()
-            run.state.store(self._binding.context, run.integrator)
-            run.ahead = False
+    def _alone(self, work: Callable[..., T], *arguments: Any) -> T:
+        """Do something during which calls on the Context are this one's own."""
 
-    def release(self) -> None:
-        self.flush()
-        self._run = None
+        def begin() -> T:
+            self._busy = True
+            return work(*arguments)
+
+        return surely(begin, lambda: setattr(self, "_busy", False))
+
+    def _read(self, integrator: openmm.CustomIntegrator) -> None:
+        """Begin a run from the Context as it is."""
+        binding, context, earlier = self._binding, self._binding.context, self._run
+        self._stale = True
+        variables.refresh(integrator)
+        mask, tick = groups.integrated(binding, integrator), binding.generator.next_tick()
+        arrays = binding.variables_of(integrator)
+        program, forces = self._program(integrator, arrays), self._current_forces()
+        state = State(program, binding, integrator, arrays, tick, earlier.state if earlier else None)
+        new, accepted = Run(binding, integrator, program, state, forces, mask), ("box", address(integrator))
+        # OpenMM raises whatever its own step would: for want of positions, say, or of room for a cutoff. An energy
+        # query also fixes the force groups, as its step would.
+        if binding.cache.get(accepted) != state.box.tobytes():
+            reading.energy(context, int(np.int64(new.groups).astype(np.int32)))
+            binding.cache[accepted] = state.box.tobytes()
+        forces.set_box(state.box)
+        binding.stepped.add(address(integrator))
+        binding.generator.fresh = False
+        self._run, self._stale = new, False
+
+    def advance(self, integrator: openmm.CustomIntegrator, steps: int, *, patient: bool) -> bool:
+        binding = self._binding
+        self.admit(Need.NOTHING)
+        # A barostat can be switched on with no call on the Context.
+        if self._stale or binding.record.has_barostat:
+            try:
+                _refuse(binding)
+            except ValueError as error:
+                self.admit(Need.CHANGE)
+                warnings.warn(f"From here on OpenMM takes the steps. {error}", RuntimeWarning, stacklevel=6)
+                return False
+        if self._stale or self._run is None or self._run.integrator is not integrator:
+            self.admit(Need.ALL)
+            self._alone(self._read, integrator)
+        assert self._run is not None
+        for done in range(0, steps, run.STEPS_PER_SORT):
+            self._alone(self._run.ask, min(steps - done, run.STEPS_PER_SORT), patient and self._guarded)
+        if not self._guarded:
+            self.admit(Need.CHANGE)
+        return True
+
+    def admit(self, need: Need) -> None:
+        if self._busy:
+            return
+        if self.held is not None and need < Need.CHANGE:
+            error, self.held = self.held, None
+            raise error
+        if self._run is not None and self._run.given < min(need, Need.ALL) and self._binding.alive:
+            self._alone(self._run.give, need)
+        if need == Need.CHANGE:
+            self._stale, self._token = True, object()
+
+    def stop(self) -> None:
+        if self._run is not None and self._run.given == Need.NOTHING:
+            self._alone(self._run.stop)
+            self.admit(Need.STEP_COUNT if self._guarded else Need.CHANGE)
+
+    @property
+    def token(self) -> object:
+        return self._token if self._guarded else object()
+
+    def read(self, integrator: openmm.CustomIntegrator, *, motion: bool) -> dict[str, Array] | None:
+        if self._stale or self._run is None or self._run.integrator is not integrator:
+            return None
+        self.admit(Need.STEP_COUNT)
+        state = self._run.state
+        return {"positions": state.read("x"), "velocities": state.read("v")} if motion else state.variables()
 
     def energy(self) -> float | None:
-        run = self._run
-        return None if run is None or not run.forces.whole_energy else run.energy()
+        if self._stale or self._run is None:
+            return None
+        self.admit(Need.STEP_COUNT)
+        return self._run.energy()

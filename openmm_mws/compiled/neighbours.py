@@ -67,7 +67,8 @@ class Grid(NamedTuple):
         corner = np.zeros(3)
         if box is None:  # With room enough that no two points meet across its faces.
             corner = points[:, :3].min(axis=0)
-            box = np.diag((points[:, :3].max(axis=0) - corner) * 1.001 + 1e-9 + (width if width < np.inf else 0))
+            extent = points[:, :3].max(axis=0) - corner
+            box = np.diag(extent * 1.001 + (width if width < np.inf else extent.max() or 1))
         inverse = np.linalg.inv(box)
         counts = np.clip(1 / np.sqrt(np.sum(inverse**2, axis=0)) / width, 1, 1e6)
         if is_flat(points):
@@ -125,7 +126,7 @@ class Neighbours:
             self._wide_skin.uses += 1
             if len(self._near_buffer) < len(self._wide_buffer):
                 self._near_buffer = np.zeros(self._wide_buffer.shape, np.uint32)
-            count = narrow(points, self._wide.pairs, self._numbers, self._reach(skin), self._near_buffer)
+            count = narrow(points, self._wide.pairs, self._numbers, self._reach(skin) ** 2, self._near_buffer)
             self._near = _Listed(self._near_buffer[:count], points.copy(), order, skin)
         self._near_skin.uses += 1
         return self._near.pairs

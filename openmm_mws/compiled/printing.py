@@ -1,26 +1,31 @@
-"""Write expression trees as Python for Numba. Names are looked up and numbers reformatted, so no text gets through."""
+"""Write expressions as Python for Numba. Names are looked up and numbers reformatted, so no text gets through.
 
-import functools
+The code does Lepton's operations in Lepton's order, with two shortcuts that change only a last bit: elementary
+functions that vectorize, and a shared reciprocal in place of a quotient. Neither is taken where that bit could matter.
+"""
+
+import enum
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from ..expressions import Node
+from .lepton import Expression
 
 #: The integrator's functions of whole vectors, and how many arguments each takes.
 VECTOR_FUNCTIONS = {"_x": 1, "_y": 1, "_z": 1, "vector": 3, "dot": 2, "cross": 2}
 
 HEADER = """import math
 import numpy as np
-from openmm_mws.compiled.kernels import angles, blocks, functions, pairs, random, simd
+from openmm_mws.compiled.kernels import blocks, functions, geometry, pairs, random, simd
 from openmm_mws.compiled.kernels.caching import jit
 """
 
+_VECTORIZED = ("exp", "log", "tanh", "sin", "cos")
 _FORMS = {
-    **{name: f"math.{name}({{0}})" for name in ("sqrt", "tan", "asin", "acos", "atan", "sinh", "cosh")},
-    **{name: f"math.{name}({{0}})" for name in ("erf", "erfc")},
-    **{name: f"functions.{name}({{0}})" for name in ("exp", "log", "tanh", "sin", "cos")},
+    **{name: f"math.{name}({{0}})" for name in ("sqrt", "tan", "asin", "acos", "atan", "sinh", "cosh", "erf", "erfc")},
+    **{name: f"math.{name}({{0}})" for name in _VECTORIZED},
     **{name: f"np.{name}({{0}})" for name in ("abs", "floor", "ceil")},
+    **{sign: f"{{0}} {sign} {{1}}" for sign in "+-*/"},
     "sec": "1.0 / math.cos({0})",
     "csc": "1.0 / math.sin({0})",
     "cot": "1.0 / math.tan({0})",
@@ -29,13 +34,29 @@ _FORMS = {
     "square": "{0} * {0}",
     "cube": "{0} * {0} * {0}",
     "recip": "1.0 / {0}",
-    "-": "-{0}",
+    "neg": "0.0 - {0}",
     "^": "math.pow({0}, {1})",
     "atan2": "math.atan2({0}, {1})",
-    "min": "{1} if {1} < {0} else {0}",
-    "max": "{1} if {1} > {0} else {0}",
+    "min": "{0} if {0} < {1} else {1}",
+    "max": "{0} if {0} > {1} else {1}",
     "select": "{1} if {0} != 0.0 else {2}",
+    "periodicdistance": "geometry.distance({0}, {1}, {2}, {3}, {4}, {5}, box)",
 }
+#: Lepton interprets an expression that has vector functions, and then treats NaN and -0 otherwise.
+_INTERPRETED = {"neg": "-{0}", "min": "{1} if {1} < {0} else {0}", "max": "{1} if {0} < {1} else {0}"}
+_SMOOTH = {"+", "-", "*", "c+", "c*", "neg", "square", "cube", "exp", "sin", "cos", "tanh", "erf", "erfc", "atan"}
+_JUMPS = ("floor", "ceil", "step", "delta")
+
+
+class Care(enum.IntEnum):
+    """What the last bit of a value can do to the whole expression."""
+
+    #: Nothing more than its own size.
+    SMOOTH = 0
+    #: Take it over the edge of a function's domain, as under a root or in a denominator.
+    EDGE = 1
+    #: Take it over a jump.
+    JUMP = 2
 
 
 class NotCompilable(ValueError):
@@ -49,10 +70,8 @@ class Term(NamedTuple):
     varies: bool
 
 
-def number(value: float) -> Term:
-    if not math.isfinite(value):
-        raise NotCompilable(f"it has the constant {value}")
-    return Term(f"({float(value)!r})", False)
+def literal(value: float) -> Term:
+    return Term(f"({float(value)!r})" if math.isfinite(value) else f"({value})".replace("inf", "np.inf"), False)
 
 
 def indented(lines: Iterable[str], levels: int = 1) -> list[str]:
@@ -62,70 +81,87 @@ def indented(lines: Iterable[str], levels: int = 1) -> list[str]:
 class Printer:
     """Collects one assignment for each distinct operation: those that vary in `inside`, and the rest in `before`.
 
-    `lookup` gives the term for a name along an axis.
+    `lookup` gives the term for a name along an axis, and `number` that for a constant. The name `distance` is of a
+    variable whose reciprocal is worth sharing.
     """
 
-    def __init__(self, lookup: Callable[[str, int], Term], prefix: str = "t") -> None:
+    def __init__(
+        self,
+        lookup: Callable[[str, int], Term],
+        prefix: str = "t",
+        *,
+        number: Callable[[float], Term] = literal,
+        interpreted: bool = False,
+        distance: str | None = None,
+    ) -> None:
         self.before: list[str] = []
         self.inside: list[str] = []
-        self._lookup, self._prefix = lookup, prefix
+        self._lookup, self._prefix, self._number, self._distance = lookup, prefix, number, distance
+        self._forms = _FORMS | _INTERPRETED if interpreted else _FORMS
         self._named: dict[str, Term] = {}
-        self._done: dict[tuple[Node, int], Term] = {}
+        self._done: dict[tuple[Expression, int, Care], Term] = {}
 
-    def __call__(self, node: Node, axis: int = 0) -> Term:
-        if (node, axis) not in self._done:
-            self._done[node, axis] = self._print(node, axis)
-        return self._done[node, axis]
+    def __call__(self, node: Expression, axis: int = 0, care: Care = Care.SMOOTH) -> Term:
+        if (node, axis, care) not in self._done:
+            self._done[node, axis, care] = self._print(node, axis, care)
+        return self._done[node, axis, care]
 
     def _assign(self, form: str, *terms: Term) -> Term:
-        code = form.format(*(term.code for term in terms))
+        code = self._forms.get(form, form).format(*(term.code for term in terms))
         if code not in self._named:
             term = self._named[code] = Term(f"{self._prefix}{len(self._named)}", any(term.varies for term in terms))
             (self.inside if term.varies else self.before).append(f"{term.code} = {code}")
         return self._named[code]
 
-    def _chain(self, sign: str, terms: Iterable[Term]) -> Term:
-        """Those that do not vary go first, so that their part leaves the loop."""
-        ordered = sorted(terms, key=lambda term: term.varies)
-        return functools.reduce(lambda a, b: self._assign(f"{{0}} {sign} {{1}}", a, b), ordered)
-
-    def _print(self, node: Node, axis: int) -> Term:
+    def _print(self, node: Expression, axis: int, care: Care) -> Term:
         name, arguments = node.operation, node.arguments
-        if name == "number":
-            return number(node.value)
-        if name == "name":
-            return self._assign("{0}", self._lookup(node.value, axis))
+        if not arguments:
+            return self._assign("{0}", self._lookup(node.value, axis) if name == "name" else self._number(node.value))
         if name in VECTOR_FUNCTIONS:
-            return self._vector(name, arguments, axis)
-        if name == "^" and (n := whole_exponent(arguments[1])) is not None:
-            return self._power(self(arguments[0], axis), n)
-        terms = [self(argument, axis) for argument in arguments]
-        return self._chain(name, terms) if name in ("+", "*") else self._assign(_FORMS[name], *terms)
+            return self._vector(name, arguments, axis, care)
+        if name in ("/", "recip") and care == Care.SMOOTH and (inverse := self._inverse(arguments[-1], axis)):
+            return self._assign("*", self(node.inner, axis), inverse) if name == "/" else inverse
+        whole = name == "^c" and abs(node.value) < 2**31 and node.value == int(node.value)
+        smooth = name in _SMOOTH or name == "select" or (whole and node.value > 0)
+        cares = [care if smooth else max(care, Care.EDGE)] * len(arguments)
+        cares[0] = Care.JUMP if name in (*_JUMPS, "select") else care if name == "/" else cares[0]
+        terms = [self(argument, axis, each) for argument, each in zip(arguments, cares, strict=True)]
+        if whole:
+            return self._power(terms[0], int(node.value))
+        if name in ("c+", "c*", "^c"):
+            return self._assign(name.strip("c"), *terms, self._assign("{0}", self._number(node.value)))
+        if name == "slope":
+            direction = self._assign("geometry.direction({0}, {1}, {2}, {3}, {4}, {5}, box)", *terms)
+            return self._assign(f"{'-' * (node.value > 2)}{{0}}[{node.value % 3}]", direction)
+        if name in _VECTORIZED and care != Care.JUMP and terms[0].varies:
+            return self._assign(f"functions.{name}({{0}})", *terms)
+        return self._assign(name, *terms)
+
+    def _inverse(self, node: Expression, axis: int) -> Term | None:
+        """Return the reciprocal of a power of the distance, or of what does not vary."""
+        n = {"square": 2, "cube": 3}.get(node.operation, 1)
+        base = node.inner if n > 1 else node
+        if base.operation == "name" and base.value == self._distance:
+            return self._power(self(base, axis), -n)
+        term = self(node, axis, Care.EDGE)
+        return None if term.varies else self._assign("recip", term)
 
     def _power(self, base: Term, n: int) -> Term:
-        if n <= 0:
-            return self._power(self._assign(_FORMS["recip"], base), -n) if n else number(1)
-        if n == 1:
-            return base
-        half = self._power(base, n // 2)
-        square = self._chain("*", [half, half])
-        return self._chain("*", [square, base]) if n % 2 else square
+        base, result = self._assign("recip", base) if n < 0 else base, None
+        for place, bit in enumerate(reversed(f"{abs(n):b}")):
+            base = self._assign("square", base) if place else base
+            if bit == "1":
+                result = base if result is None else self._assign("*", result, base)
+        return result or literal(1)
 
-    def _vector(self, name: str, arguments: tuple[Node, ...], axis: int) -> Term:
+    def _vector(self, name: str, arguments: tuple[Expression, ...], axis: int, care: Care) -> Term:
         def product(first: int, second: int) -> Term:
-            return self._chain("*", [self(arguments[0], first % 3), self(arguments[1], second % 3)])
+            return self._assign("*", self(arguments[0], first % 3, care), self(arguments[1], second % 3, care))
 
         if name == "vector":
-            return self(arguments[axis], axis)
+            return self(arguments[axis], axis, care)
         if name == "dot":
-            return self._chain("+", [product(k, k) for k in range(3)])
+            return self._assign("{0} + {1} + {2}", *(product(k, k) for k in range(3)))
         if name == "cross":
-            return self._assign("{0} - {1}", product(axis + 1, axis + 2), product(axis + 2, axis + 1))
-        return self(arguments[0], "xyz".index(name[1]))
-
-
-def whole_exponent(node: Node) -> int | None:
-    """Return the value of a literal exponent that is worth writing out as products."""
-    sign, node = (-1, node.arguments[0]) if node.operation == "-" else (1, node)
-    whole = node.operation == "number" and abs(node.value) <= 256 and node.value == int(node.value)
-    return sign * int(node.value) if whole else None
+            return self._assign("-", product(axis + 1, axis + 2), product(axis + 2, axis + 1))
+        return self(arguments[0], "xyz".index(name[1]), care)

@@ -16,10 +16,12 @@ import openmm
 from .._types import Array
 from ..dynamics import variables
 from ..dynamics.program import only_moving_axes
-from ..expressions import Node, parse
+from ..expressions import parse
+from . import lepton
 from .kernels import caching, loop
 from .kernels.blocks import LANES, WIDTH
-from .printing import HEADER, VECTOR_FUNCTIONS, NotCompilable, Printer, Term, indented
+from .lepton import Expression
+from .printing import HEADER, VECTOR_FUNCTIONS, Care, NotCompilable, Printer, Term, indented
 
 _FORCE = re.compile(r"f(\d*)")
 _DRAWS = ("gaussian", "uniform")
@@ -48,12 +50,11 @@ class _Step:
     kind: int
     target: str
     #: One expression, or the two sides of a condition with their `comparison`.
-    trees: tuple[Node, ...] = ()
-    comparison: str = ""
-
-    @property
-    def names(self) -> set[str]:
-        return {name for tree in self.trees for name in tree.names()}
+    trees: tuple[Expression, ...]
+    comparison: str
+    names: set[str]
+    #: Whether it has functions of whole vectors.
+    mixes_axes: bool
 
 
 def _read_step(integrator: openmm.CustomIntegrator, index: int) -> _Step:
@@ -63,9 +64,17 @@ def _read_step(integrator: openmm.CustomIntegrator, index: int) -> _Step:
         left, comparison, right = re.split(r"(<=|>=|!=|=|<|>)", text, maxsplit=1)
         comparison, sides = "==" if comparison == "=" else comparison, [left, right]
     try:
-        return _Step(kind, target, tuple(parse(side, VECTOR_FUNCTIONS, checked=False) for side in sides), comparison)
+        trees = tuple(lepton.read(parse(side, VECTOR_FUNCTIONS | {"pow": 2}, checked=False)) for side in sides)
     except ValueError as error:
         raise NotCompilable(f"its step {index} cannot be read: {error}") from None
+    parts: list[Expression] = []
+    for tree in trees:
+        tree.map(lambda part, _: parts.append(part))
+    names, mixes = (
+        {p.value for p in parts if p.operation == "name"},
+        any(p.operation in VECTOR_FUNCTIONS for p in parts),
+    )
+    return _Step(kind, target, trees, comparison, names, mixes)
 
 
 #: For each constant that all particles share, the number of leading axes along which it is the same too.
@@ -109,6 +118,7 @@ class Program:
         ]
         targets = {step.target for step in self._steps}
         self.assigned = [name for name in variables.global_values(integrator) if name in targets]
+        self.assigned_parameters = [name for name in parameters if name in targets]
         if "dt" in targets:
             raise NotCompilable("a step changes dt")
         self._stages: list[list[str]] = []
@@ -183,7 +193,7 @@ class Program:
 
     def _globals(self, step: _Step) -> tuple[list[str], list[str]]:
         printer = Printer(lambda name, _: self._scalar(name), f"s{len(self._stages)}_")
-        codes = [printer(tree).code for tree in step.trees]
+        codes = [printer(tree, care=Care.JUMP).code for tree in step.trees]
         return printer.before, codes
 
     def _invalidate(self) -> list[str]:
@@ -234,7 +244,7 @@ class Program:
         step = self._steps[index]
         (tree,), target = step.trees, step.target if step.kind == openmm.CustomIntegrator.ComputePerDof else ""
         # A step that treats the axes alike runs through all three as one row.
-        axes = 3 if any(node.operation in VECTOR_FUNCTIONS for node in tree.walk()) else 1
+        axes = 3 if step.mixes_axes else 1
         planar = self._planar and only_moving_axes(target, step.names)
         span = 1 if axes > 1 else 2 if planar else 3
 
@@ -246,7 +256,7 @@ class Program:
                 return Term(f"state[0, {self.offset(name) + axis * LANES}]", False)
             return Term(cell(name, axis), True) if name in self.rows else self._scalar(name)
 
-        printer, lines = Printer(lookup, f"t{index}_"), []
+        printer, lines = Printer(lookup, f"t{index}_", interpreted=step.mixes_axes), []
         for number, name in enumerate(_DRAWS):
             if name in step.names:
                 rows = ", ".join(f"block[{self.offset(name) + axis * LANES}:]" for axis in range(3))

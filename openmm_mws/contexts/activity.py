@@ -18,9 +18,8 @@ def value_of(expression: str, scalars: Mapping[str, float], arrays: Mapping[str,
 
 
 def active_forces(binding: Binding, integrator: openmm.CustomIntegrator) -> Array:
-    binding.flush()
     variables.refresh(integrator)
-    masses, scalars = binding.layout.masses, variables.global_values(integrator)
+    masses, scalars = binding.record.masses, variables.global_values(integrator)
     total = np.zeros((len(masses), 3))
     if scalars[STARTED]:
         arrays = binding.variables_of(integrator)

@@ -10,14 +10,13 @@ from typing import Any, ClassVar, Protocol, TypeVar
 import openmm
 
 from .._interrupts import surely
-from .._platforms import is_gpu
+from .._platforms import BINDING, is_gpu
 from .._types import Array
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
-from . import raw
-from .layout import Layout
-from .reading import VariableReader
-from .streams import Stream, host
+from .internals import Need, OwnCheckpoint, VariableReader, address
+from .record import Record
+from .streams import Generator, Stream, host
 
 T = TypeVar("T")
 
@@ -36,16 +35,23 @@ class Listener(Protocol):
 
 
 class Executor(Protocol):
-    """Takes the steps in place of OpenMM, on its own copy of the Context's state."""
+    """Takes the steps in place of OpenMM, on its own copy of the state, and writes that back when anyone looks."""
 
-    def advance(self, integrator: openmm.CustomIntegrator, steps: int) -> None:
-        """Take steps. Of the Context, only the step count need follow."""
+    @property
+    def token(self) -> object:
+        """It stays the same object for as long as nothing but steps has changed the Context or its integrators."""
 
-    def flush(self) -> None:
-        """Make the Context current."""
+    def advance(self, integrator: openmm.CustomIntegrator, steps: int, *, patient: bool) -> bool:
+        """Take steps, or return False if it no longer can. If `patient`, they may wait until someone looks."""
 
-    def release(self) -> None:
-        """Flush, and read the Context afresh before any further step."""
+    def admit(self, need: Need) -> None:
+        """Bring so much of the Context up to date."""
+
+    def stop(self) -> None:
+        """Finish the step that has begun, and drop those that are waiting."""
+
+    def read(self, integrator: openmm.CustomIntegrator, *, motion: bool) -> dict[str, Array] | None:
+        """Return the per-DOF variables, or else the "positions" and "velocities", if they are at hand."""
 
     def energy(self) -> float | None:
         """Return the potential energy, if that is at hand."""
@@ -62,58 +68,54 @@ def ours(integrator: openmm.Integrator) -> list[openmm.CustomIntegrator]:
     return [part for part in parts(integrator) if Recipe.of(part) is not None]
 
 
-def address(integrator: openmm.Integrator) -> int:
-    """Identify an integrator. A CompoundIntegrator hands out a new Python object for its member each time."""
-    return int(integrator.this)
-
-
 class Binding:
-    """What is known of one Context. The Context owns it."""
+    """What is known of one Context. The Context owns it. `doubt` says why its System may have been edited since."""
 
     _by_integrator: ClassVar["weakref.WeakValueDictionary[int, Binding]"] = weakref.WeakValueDictionary()
 
-    def __init__(self, context: openmm.Context) -> None:
-        self._context = weakref.ref(context)
+    def __init__(self, context: openmm.Context, doubt: str | None = None) -> None:
+        self._context, whole = weakref.ref(context), context.getIntegrator()
         self.label = secrets.token_hex(8)
-        self.members = ours(context.getIntegrator())
+        self.members = ours(whole)
+        self.generator = Generator(self.members, [p for p in parts(whole) if hasattr(p, "getRandomNumberSeed")])
         #: Those who follow every step, however it is asked for.
         self.attached: list[Listener] = []
         #: Those to pause when the present call returns; None while the script has control.
         self._running: list[Listener] | None = None
+        self._patient = False
         self.executor: Executor | None = None
-        self._lazy = False
-        #: Answers that hold until the Context is made again.
-        self.cache: dict[Any, Any] = {}
-        self.renew()
-        vars(context)["mws_binding"] = self
-        for integrator in (context.getIntegrator(), *self.members):
+        self.renew(doubt)
+        vars(context)[BINDING] = self
+        for integrator in (whole, *self.members):
             self._by_integrator[address(integrator)] = self
 
     @classmethod
     def of(cls, context: openmm.Context) -> "Binding | None":
         """Return a Context's binding, or None if it runs none of our integrators."""
-        known = vars(context).get("mws_binding")
-        # Only a Context that was made before the package was imported can have been missed.
-        return known or (cls(context) if hasattr(context, "_integrator") and ours(context.getIntegrator()) else None)
+        if BINDING not in vars(context):
+            with contextlib.suppress(AttributeError):  # The inner Context of a Force has no integrator.
+                return cls(context, "its Context is older than the import") if ours(context.getIntegrator()) else None
+        return vars(context).get(BINDING)
 
     @classmethod
     def driving(cls, integrator: openmm.Integrator) -> "Binding | None":
         """Return the binding of the Context that an integrator is in."""
         binding = cls._by_integrator.get(address(integrator))
-        return binding if binding is not None and binding._context() is not None else None
+        return binding if binding is not None and binding.alive else None
 
-    def renew(self) -> None:
+    def renew(self, doubt: str | None = None) -> None:
         """Take note of a Context that has just been made, or made again."""
-        self.layout = Layout.of(self.context.getSystem())
-        #: The seed that the Context was made with. One that is set later has no effect.
-        self.seed: int = self.members[0].getRandomNumberSeed()
-        self.stepped = False
-        #: Whether the generator has come from a checkpoint, and so is not at the start of its sequence.
-        self.resumed = False
-        #: Each set of force groups that was asked for before the first step. One of them is in effect.
-        self.requested_groups = [self.context.getIntegrator().getIntegrationForceGroups()]
-        self.cache.clear()
-        self.label_stream(self.seed or secrets.randbits(48))
+        self.record = Record.of(self.context.getSystem(), doubt)
+        #: The members that have stepped, by address.
+        self.stepped: set[int] = set()
+        #: For each member, the sets of force groups that were asked for before its first step. One is in effect.
+        self.requested_groups = {address(member): [member.getIntegrationForceGroups()] for member in self.members}
+        #: Answers that hold until the Context is made again.
+        self.cache: dict[Any, Any] = {}
+
+    @property
+    def alive(self) -> bool:
+        return self._context() is not None
 
     @property
     def context(self) -> openmm.Context:
@@ -122,77 +124,77 @@ class Binding:
             raise ReferenceError("The Context has been deleted")
         return context
 
-    def current(self) -> openmm.Integrator:
-        """Return the integrator that takes the steps now, which need not be ours."""
-        integrator = self.context.getIntegrator()
+    def current(self, integrator: openmm.Integrator | None = None) -> openmm.Integrator:
+        """Return the integrator that takes the Context's steps now, or those of `integrator`. It need not be ours."""
+        integrator = integrator or self.context.getIntegrator()
         while isinstance(integrator, openmm.CompoundIntegrator):
             integrator = integrator.getIntegrator(integrator.getCurrentIntegrator())
         return integrator
 
-    def active(self) -> openmm.CustomIntegrator | None:
-        """Return the integrator that takes the steps now, if it is ours."""
-        current = address(self.current())
+    def active(self, integrator: openmm.Integrator | None = None) -> openmm.CustomIntegrator | None:
+        """Return the `current` integrator if it is ours."""
+        current = address(self.current(integrator))
         return next((member for member in self.members if address(member) == current), None)
 
-    @property
-    def stream(self) -> Stream:
-        """Where the next random numbers come from."""
+    def next_stream(self) -> Stream:
+        """Return where the random numbers come from, as steps are about to be taken."""
+        own = self.generator.stream
         if self.executor is not None:
-            return Stream(self.key ^ 2**47, self._device_stream.visit)  # Not the sequence of OpenMM's with that seed.
-        return self._device_stream if is_gpu(self.context) else host.stream
+            return Stream(self.generator.key ^ 2**47, own.visit)  # Not the sequence of OpenMM's with that seed.
+        if is_gpu(self.context):
+            return own
+        self.generator.hand_to_host()
+        return host.stream
 
     @property
-    def key(self) -> int:
-        """The label of the Context's own generator."""
-        return self._device_stream.source % 2**48
+    def token(self) -> object:
+        """If this is the same object as it was, nothing but steps has changed the Context since."""
+        return object() if self.executor is None else self.executor.token
 
     def variables_of(self, integrator: openmm.CustomIntegrator) -> dict[str, Array]:
-        """Return every per-DOF variable of one of its integrators."""
-        key = "variables", address(integrator)
-        if key not in self.cache:
-            self.cache[key] = VariableReader(self.context, integrator)
-        return self.cache[key]()
-
-    def label_stream(self, source: int) -> None:
-        """Note that the Context's own generator, a GPU's or an executor's, has moved to the sequence so labelled."""
-        self.keep_stream(Stream(source))
-
-    def keep_stream(self, stream: Stream) -> None:
-        self._device_stream = stream
-        for member in self.members:
-            with contextlib.suppress(ValueError):  # The first step will say what is wrong.
-                variables.refresh(member)
-                member.setGlobalVariableByName(variables.SPARE, -(stream.source % 2**48))
+        """Return every per-DOF variable of one of its integrators, as an (N, 3) array."""
+        if self.executor is not None and (found := self.executor.read(integrator, motion=False)) is not None:
+            return found
+        if (key := ("variables", address(integrator))) not in self.cache:
+            self.cache[key] = variables.per_dof_names(integrator), VariableReader(integrator)
+        names, reader = self.cache[key]
+        return dict(zip(names, reader(self.context), strict=True))
 
     def note_groups(self) -> None:
-        if not self.stepped:
-            self.requested_groups.append(self.current().getIntegrationForceGroups())
+        for member in self.members:
+            requested = self.requested_groups[address(member)]
+            if address(member) not in self.stepped and requested[-1] != member.getIntegrationForceGroups():
+                requested.append(member.getIntegrationForceGroups())
 
     def trial(self, work: Callable[[], T]) -> T:
         """Return ``work()``, and put the Context back as it was, with its random generator."""
-        saved = self.context.createCheckpoint()
-        return surely(work, lambda: raw.load_checkpoint(self.context, saved))
+        if "has positions" not in self.cache:  # OpenMM refuses this without any, but not once a trial has set some.
+            self.cache["has positions"] = bool(self.context.getState(forces=True, groups=0))
+        saved = OwnCheckpoint(self.context.createCheckpoint())
+        return surely(work, lambda: self.context.loadCheckpoint(saved))
 
-    def run(self, work: Callable[[], T], *, lazy: bool = True) -> T:
+    def run(self, work: Callable[[], T], *, patient: bool = False) -> T:
         """Do the whole of a call from the script that takes steps. Pause the listeners however it ends.
 
-        It is `lazy` if it calls `flush` before anyone else looks at the Context.
+        A Simulation is `patient`: it asks for ten steps at a time, and an executor may save those up.
         """
         if self.running:
             return work()
         listeners = list(self.attached)
 
         def begin() -> T:
-            self._running, self._lazy = listeners, lazy
+            self._running, self._patient = listeners, patient
             result = work()
-            self.flush()
+            if self.executor is not None:
+                self.executor.admit(Need.STEP_COUNT)
             for listener in listeners:
                 listener.pause()
             return result
 
         def end() -> None:
             self._running = None
-            self.flush(release=True)
+            if self.executor is not None:
+                self.executor.stop()
 
         try:
             return surely(begin, end)
@@ -201,11 +203,6 @@ class Binding:
                 with contextlib.suppress(Exception):  # The first error is the one to tell.
                     listener.pause()
             raise
-
-    def flush(self, *, release: bool = False) -> None:
-        """Make the Context current. With `release`, it may then be changed."""
-        if self.executor is not None:
-            self.executor.release() if release else self.executor.flush()
 
     @property
     def running(self) -> bool:
@@ -216,33 +213,34 @@ class Binding:
         if self._running is not None and listener not in self._running:
             self._running.append(listener)
 
-    def step(self, steps: int, advance: Callable[[int], None]) -> None:
-        """Take steps by `advance`, stopping wherever an attached listener needs to."""
+    def step(self, integrator: openmm.Integrator, steps: int, advance: Callable[[int], None]) -> None:
+        """Take steps of `integrator`, as OpenMM would by `advance`, stopping wherever an attached listener needs to."""
         if self.attached or self.executor is not None:
-            self.run(lambda: self._step_and_visit(operator.index(steps), advance))
+            self.run(lambda: self._step_and_visit(integrator, operator.index(steps), advance))
         else:
-            self._advance(steps, advance)
+            self._advance(integrator, steps, advance)
 
-    def _step_and_visit(self, steps: int, advance: Callable[[int], None]) -> None:
+    def _step_and_visit(self, integrator: openmm.Integrator, steps: int, advance: Callable[[int], None]) -> None:
         while steps > 0:
             wanted = min((listener.steps_to_next() for listener in self.attached), default=steps + 1)
-            self._advance(min(steps, wanted), advance)
+            self._advance(integrator, min(steps, wanted), advance)
             if wanted <= steps:
-                self.flush()
                 for listener in self.attached:
                     listener.visit()
             steps -= wanted
-        if not self._lazy:
-            self.flush(release=True)
 
-    def _advance(self, steps: int, advance: Callable[[int], None]) -> None:
-        member = self.active()
-        if member is None:
-            advance(steps)
-        elif self.executor is not None:
-            self.executor.advance(member, steps)
-        else:
+    def _advance(self, integrator: openmm.Integrator, steps: int, advance: Callable[[int], None]) -> None:
+        member = self.active(integrator)
+        if member is not None and self.executor is not None:
+            if self.executor.advance(member, steps, patient=self._patient):
+                return
+            self.executor = None
+        if member is not None:
             variables.refresh(member)
-            self.note_groups()
-            self.stepped = self.stepped or steps > 0
-            advance(steps)
+            if steps > 0 and address(member) not in self.stepped:
+                self.note_groups()
+                self.stepped.add(address(member))
+            if not is_gpu(self.context):
+                self.generator.hand_to_host()
+        self.generator.fresh &= steps <= 0
+        advance(steps)

@@ -12,6 +12,7 @@ from ..dynamics import variables
 from ..dynamics.program import DRIVEN
 from . import reading
 from .binding import Binding
+from .internals import TrialSteps, address
 
 
 def requested(binding: Binding) -> int:
@@ -22,16 +23,17 @@ def requested(binding: Binding) -> int:
 def integrated(binding: Binding, integrator: openmm.CustomIntegrator) -> int:
     """Return the mask of the force groups that move the particles."""
     binding.note_groups()
-    candidates = list(dict.fromkeys(reversed(binding.requested_groups)))
+    asked = binding.requested_groups[address(integrator)]
+    candidates = list(dict.fromkeys(reversed(asked)))
     if len(candidates) > 1:
-        binding.requested_groups = [binding.trial(lambda: _by_a_step(binding, integrator, candidates))]
-        binding.stepped = True
-    return binding.requested_groups[0]
+        asked[:] = [binding.trial(lambda: _by_a_step(binding, integrator, candidates))]
+        binding.stepped.add(address(integrator))
+    return asked[0]
 
 
 def _by_a_step(binding: Binding, integrator: openmm.CustomIntegrator, candidates: list[int]) -> int:
     """Take a short step without noise, and return the first candidate whose forces explain it about as well as any."""
-    context, masses, recipe = binding.context, binding.layout.masses[:, None], variables.recipe_of(integrator)
+    context, masses, recipe = binding.context, binding.record.masses[:, None], variables.recipe_of(integrator)
     start = reading.positions(context)
     reading.place(context, start + np.random.default_rng(0).normal(0, 0.003, start.shape))
     context.applyConstraints(1e-8)
@@ -48,7 +50,7 @@ def _by_a_step(binding: Binding, integrator: openmm.CustomIntegrator, candidates
     variables.set_settings(integrator, {"temperature": np.array(0.0), "friction": np.array(friction)})
     if recipe.drives:
         integrator.setGlobalVariableByName(DRIVEN, 0)
-    openmm.CustomIntegrator.step(integrator, 1)
+    openmm.CustomIntegrator.step(integrator, TrialSteps(1))
     share = -math.expm1(-friction * dt) if recipe.inertial else 1
     drift = (reading.positions(context) - start) * friction / (dt * share)
     misses = [np.linalg.norm(((drift - expected) * (masses > 0))[:, : recipe.dimensions]) for expected in drifts]

@@ -1,10 +1,10 @@
 """Load OpenMM's States and checkpoints as OpenMM's own integrators do: without touching the settings."""
 
-import hashlib
-import struct
+import copy
+import re
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 from xml.etree import ElementTree
 
 import numpy as np
@@ -16,10 +16,16 @@ from ..dynamics import variables
 from ..dynamics.program import STARTED
 from ..dynamics.recipe import Recipe, checksum
 from ..errors import ReliabilityWarning
+from ..noise import WhiteNoise
 from ..perturbations.hidden import SWITCH
-from . import groups, identity, raw, reading
-from .binding import Binding, parts
-from .streams import host
+from . import identity, internals, reading
+from .binding import Binding
+from .streams import host, seed_from
+
+T = TypeVar("T")
+
+#: The per-DOF variables that belong to a perturbation.
+_OF_A_PERTURBATION = re.compile(r"mws_p\d")
 
 
 class Given:
@@ -65,37 +71,52 @@ def set_variables(integrator: openmm.CustomIntegrator, started: float, values: M
         integrator.setPerDofVariableByName(name, values.get(name, zeros))
 
 
-def load_checkpoint(binding: Binding, data: bytes) -> list[str]:
-    """Load one of OpenMM's checkpoints, or leave the Context as it was. Return the settings that differ in it."""
+def all_or_nothing(binding: Binding, load: Callable[[], T]) -> T:
+    """Return ``load()``. If that fails, put the Context and its generator back as they were."""
+    before = internals.OwnCheckpoint(binding.context.createCheckpoint())
+    generator = copy.copy(binding.generator)
+    try:
+        return load()
+    except BaseException:
+        binding.context.loadCheckpoint(before)
+        binding.generator = generator
+        raise
+
+
+def load_checkpoint(binding: Binding, data: bytes, load: Callable[[bytes], None] | None = None) -> list[str]:
+    """Load one of OpenMM's checkpoints, or leave the Context as it was. Return the settings that differ in it.
+
+    `load` is OpenMM's own method, if the script has already called the Context's.
+    """
     context, accepted = binding.context, [_checksums(member) for member in binding.members]
     advice = "Load it into a Simulation like the one that wrote it, call saveState there, and loadState here."
-    foreign = ValueError(
-        f"This checkpoint is from another integrator, or from one with another noise, drive or perturbation. {advice}"
-    )
-    if not isinstance(data, bytes) or not data.startswith(b"OpenMM"):
-        host.watching(lambda: raw.load_checkpoint(context, data))  # OpenMM has the words for this.
+    own, plainly = context.createCheckpoint(), load or (lambda x: context.loadCheckpoint(internals.OwnCheckpoint(x)))
+    if not internals.is_checkpoint(data, own):
+        host.watching(lambda: plainly(data))  # OpenMM has the words for this.
         return []
-    if not all(any(struct.pack("d", value) in data for value in values) for values in accepted):
-        raise foreign
-    given, before = [Given(member) for member in binding.members], context.createCheckpoint()
-    try:
-        raw.load_checkpoint(context, data)
+    if any(internals.lacks_mark(data, own, values) for values in accepted):
+        raise ValueError(
+            "This checkpoint is from another integrator, or from one with another noise, drive or perturbation. "
+            + advice
+        )
+    given = [Given(member) for member in binding.members]
+
+    def checked() -> list[str]:
+        plainly(data)
         if not all(m.getGlobalVariable(0) in values for m, values in zip(binding.members, accepted, strict=True)):
             raise ValueError(
                 "This checkpoint was written on another model of device or by another arrangement of integrators, and "
                 f"OpenMM would misread it. {advice} A reporter's checkpoint opens anywhere."
             )
-        if not data.endswith(context.createCheckpoint()[-64:]):
+        if not internals.is_read_whole(data, context):
             raise ValueError("This checkpoint is cut short, or has other variables than this integrator")
-        label = -int(binding.members[0].getGlobalVariableByName(variables.SPARE))
+        key = variables.stored_key(binding.members)
         differences = [text for each in given for text in each.restore()]
-    except BaseException:
-        raw.load_checkpoint(context, before)
-        raise
-    host.forget()
-    binding.label_stream(label if label > 0 else _digest(data, 6))
-    binding.resumed = True
-    return differences
+        host.forget()
+        binding.generator.resume(key, data)
+        return differences
+
+    return all_or_nothing(binding, checked)
 
 
 def _checksums(integrator: openmm.CustomIntegrator) -> set[int]:
@@ -105,110 +126,110 @@ def _checksums(integrator: openmm.CustomIntegrator) -> set[int]:
     return {checksum(integrator.getGlobalVariableName(0)), *(checksum(variant.variable) for variant in alike)}
 
 
-def _digest(data: bytes, size: int) -> int:
-    return int.from_bytes(hashlib.sha256(data).digest()[:size])
-
-
-def load_state(binding: Binding, state: openmm.State) -> list[str]:
-    """Load a State from any integrator. Return the settings that differ in it."""
-    context = binding.context
-    given = [Given(member) for member in binding.members]
+def load_state(binding: Binding, state: openmm.State, load: Callable[[openmm.State], None]) -> list[str]:
+    """Load a State from any integrator, through OpenMM's own `load`. Return the settings that differ in it."""
+    given, generator = [Given(member) for member in binding.members], binding.generator
     try:
-        raw.set_state(context, state)
+        load(state)
     except openmm.OpenMMException:
         for each in given:
             each.restore()
-        _load_by_name(binding, state)
+            each.integrator.setGlobalVariableByName(STARTED, each.globals[STARTED])
+        _load_by_name(binding, state, load)
     differences = [text for each in given for text in each.restore()]
-    for each in given:
-        # Compiled steps count their draws in this variable, and a State must not take a generator back.
-        if 1 < each.globals[STARTED] > each.integrator.getGlobalVariableByName(STARTED):
-            binding.label_stream(_digest(repr((binding.key, each.globals[STARTED])).encode(), 6))
+    generator.next_tick()
     # A State has no generator, so a job that is restarted from one with its own seed would draw the same numbers again.
     restart = state.getStepCount() > 0 and state.getDataTypes() & openmm.State.Positions
-    if restart and binding.seed and not binding.stepped and not binding.resumed:
-        renew_noise(binding, [binding.seed])
+    if restart and any(generator.seeds) and generator.fresh:
+        renew_noise(binding, generator.seeds)
     return differences
 
 
-def _load_by_name(binding: Binding, state: openmm.State) -> None:
-    """Load what all integrators share, and the noise and weights of one with the same recipe."""
+def _load_by_name(binding: Binding, state: openmm.State, load: Callable[[openmm.State], None]) -> None:
+    """Load what all integrators share. Each of ours also takes the noise and drives of one that has the same."""
     root = ElementTree.fromstring(openmm.XmlSerializer.serialize(state))
     stored = root.findall("IntegratorParameters")
     for node in stored:
         root.remove(node)
     for node in root.findall("Parameters"):
         node.attrib = {name: value for name, value in node.attrib.items() if not name.startswith(SWITCH)}
-    raw.set_state(binding.context, openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode")))
+    load(openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode")))
 
-    candidates = [node for top in stored for node in top.iter("IntegratorParameters")]
+    left = []
+    for node in (node for top in stored for node in top.iter("IntegratorParameters")):
+        values = {k: float(v) for child in node.findall("GlobalVariables") for k, v in child.attrib.items()}
+        left += [(recipe, values, node) for recipe in map(Recipe.named, values) if recipe is not None]
     for member in binding.members:
-        for node in candidates:
-            values = {k: float(v) for child in node.findall("GlobalVariables") for k, v in child.attrib.items()}
-            if variables.recipe_of(member) in map(Recipe.named, values):
-                arrays = {
-                    child.tag: np.array([[float(row.attrib[axis]) for axis in "xyz"] for row in child])
-                    for child in node.findall("PerDofVariables/*")
-                }
-                set_variables(member, values[STARTED], arrays)
-                for variable in variables.settings(variables.recipe_of(member)).values():
-                    member.setGlobalVariableByName(variable, values[variable])
-                break
+        own = variables.recipe_of(member)
+        alike = [
+            e for e in left if (e[0].noise, e[0].drives, e[0].dimensions) == (own.noise, own.drives, own.dimensions)
+        ]
+        if not alike:
+            continue
+        left.remove(best := max(alike, key=lambda entry: (entry[0] == own, entry[1][STARTED] > 0)))
+        recipe, values, node = best
+        arrays = {
+            child.tag: np.array([[float(row.attrib[axis]) for axis in "xyz"] for row in child])
+            for child in node.findall("PerDofVariables/*")
+            if recipe.perturbations == own.perturbations or not _OF_A_PERTURBATION.match(child.tag)
+        }
+        set_variables(member, values[STARTED], arrays)
+        for variable in variables.settings(own).values():
+            member.setGlobalVariableByName(variable, values[variable])
+    for recipe, values, _ in left:
+        if values[STARTED] and (recipe.drives or recipe.noise != WhiteNoise()):
+            warnings.warn(
+                f"The State holds the noise{' and the drives' * bool(recipe.drives)} of an integrator with "
+                f"{recipe.noise}, which no integrator here takes: it needs the same noise, drives and dimensions. "
+                "The particles are loaded, and need time to settle under their new noise.",
+                ReliabilityWarning,
+                stacklevel=6,
+            )
 
 
 def renew_noise(binding: Binding, seeds: list[int]) -> int:
     """Move the generator to a sequence of its own, which `seeds` and the Context's state fix. Return its seed."""
     context = binding.context
-    place = repr((seeds, context.getStepCount())).encode() + reading.positions(context).astype(np.float32).tobytes()
-    seed = _digest(place, 8) % (2**31 - 1) + 1
+    seed = seed_from(
+        repr((seeds, context.getStepCount())).encode() + reading.positions(context).astype(np.float32).tobytes()
+    )
     if not is_gpu(context):
         host.reseed(seed)
-        binding.label_stream(seed)
-    elif identity.is_current(binding, groups.requested(binding)):
-        _remake(binding, seed)
-    else:
+        binding.generator.move_to(seed)
+        return seed
+    if not identity.is_made_from(binding, context.getSystem()):
         raise ValueError(
-            f"The run would draw the random numbers of seed {binding.seed} a second time, and its Context cannot be "
-            "reseeded because the System has changed since it was made. Give the integrator the seed 0."
+            f"The run would draw the random numbers of seed {binding.generator.seed} a second time, and its Context "
+            "cannot be reseeded because the System has changed since it was made. Give the integrator the seed 0."
         )
-    return seed
-
-
-def _remake(binding: Binding, seed: int) -> None:
-    """A GPU's generator is seeded only as the Context is made."""
-    context, given = binding.context, binding.seed
     state = context.getState(positions=True, velocities=True, parameters=True, integratorParameters=True)
-    seeded = [part for part in parts(context.getIntegrator()) if hasattr(part, "setRandomNumberSeed")]
-    for part in seeded:
-        part.setRandomNumberSeed(seed)
-    try:
-        host.watching(lambda: raw.reinitialize(context))
-        raw.set_state(context, state)
-    finally:
-        for part in seeded:
-            part.setRandomNumberSeed(given)
-    binding.renew()
-    binding.label_stream(seed)
+    binding.generator.with_seed(context.reinitialize, seed)
+    context.setState(state)
+    return seed
 
 
 def reinitialize(binding: Binding, preserve: bool, remake: Callable[[], None]) -> None:
     """Make the Context again through `remake`, which would reset the settings and start the noise from zero."""
-    count, stream = binding.context.getSystem().getNumParticles(), binding.stream
-    if count != len(binding.layout.masses):
+    count, generator = binding.context.getSystem().getNumParticles(), binding.generator
+    if count != len(binding.record.masses):
         raise ValueError(
             f"The System now has {count} particles, and the integrator holds the noise of "
-            f"{len(binding.layout.masses)}. Make a new integrator and a new Context."
+            f"{len(binding.record.masses)}. Make a new integrator and a new Context."
         )
-    given, seed, fixed = [Given(member) for member in binding.members], binding.seed, binding.layout.masses == 0
-    host.watching(remake)
-    for each in given:
-        each.restore()
+    given, fixed = [Given(member) for member in binding.members], binding.record.masses == 0
+    anew = not preserve and generator.has_new_seed
+    # Without a checkpoint to restore, OpenMM would go back to the first numbers of the seed.
+    if preserve or anew:
+        host.watching(remake)
+    elif is_gpu(binding.context) and not generator.fresh:
+        generator.with_seed(lambda: host.sparing(remake))
+    else:
+        host.sparing(remake)
     binding.renew()
     # Steps skip a massless particle, so one that has gained a mass has no direction, and no copy of a shared noise.
-    freed = binding.layout.masses[fixed].any()
-    for member in binding.members:
-        if not preserve or (freed and variables.recipe_of(member).drives):
-            member.setGlobalVariableByName(STARTED, 0)
-    if preserve:
-        binding.seed, binding.resumed = seed, True
-        binding.keep_stream(stream)
+    freed = binding.record.masses[fixed].any()
+    for each in given:
+        each.restore()
+        if not preserve or (freed and variables.recipe_of(each.integrator).drives):
+            each.integrator.setGlobalVariableByName(STARTED, 0)
+    generator.start() if anew else generator.next_tick()

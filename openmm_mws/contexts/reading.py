@@ -1,16 +1,14 @@
 """Arrays from a Context."""
 
-import weakref
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import openmm
+from numpy.typing import ArrayLike
 
 from .._arguments import bare, brief
 from .._types import Array
-from ..dynamics import variables
-from ..dynamics.program import STARTED
 from .streams import host
 
 
@@ -48,17 +46,31 @@ def place(context: openmm.Context, where: Array) -> None:
     context.setPositions(where)
 
 
+def agree(first: ArrayLike, second: ArrayLike, tolerance: float, *, scale: float = 0) -> bool:
+    """Tell whether numbers differ by at most `tolerance` times the largest of them, or times `scale` if that is more.
+
+    This is the one comparison for what can be known only by trying it. A NaN or an infinity agrees with nothing.
+    """
+    both = np.array([first, second], float)
+    if not (np.isfinite(both).all() and np.isfinite(scale)):
+        return False
+    return bool(np.abs(both[0] - both[1]).max(initial=0) <= tolerance * max(np.abs(both).max(initial=0), scale))
+
+
 @dataclass(frozen=True, eq=False)
 class Potential:
-    """The `energy` and the `forces` at one configuration."""
+    """The `energy` and the `forces` at one configuration, whose particles are about a `spacing` apart."""
 
     energy: float
     forces: Array
+    spacing: float
 
     @classmethod
     def of(cls, context: openmm.Context, groups: int) -> "Potential":
-        state = host.sparing(lambda: context.getState(energy=True, forces=True, groups=groups))
-        return cls(float(bare(state.getPotentialEnergy())), bare(state.getForces(asNumpy=True)))
+        state = host.sparing(lambda: context.getState(energy=True, forces=True, positions=True, groups=groups))
+        where = bare(state.getPositions(asNumpy=True))
+        spacing = np.linalg.norm(np.ptp(where, axis=0)) / len(where) ** (1 / 3)
+        return cls(float(bare(state.getPotentialEnergy())), bare(state.getForces(asNumpy=True)), float(spacing))
 
     @property
     def finite(self) -> bool:
@@ -66,38 +78,13 @@ class Potential:
 
     def difference(self, other: "Potential", rounding: float) -> str | None:
         """Say whether the "forces" or the "potential energy" differ by more than a relative `rounding` explains."""
-        sizes = np.abs(self.forces)
-        if not np.abs(other.forces - self.forces).max() <= rounding * (50 * sizes.max() + 500):
+        if not agree(self.forces, other.forces, 50 * rounding):
             return "forces"
-        # The terms of the energy may cancel. Each is about a force times 0.1 nm, or of the order of 1 kJ/mol.
-        if not abs(other.energy - self.energy) <= rounding * (abs(self.energy) + 0.1 * sizes.sum() + len(sizes)):
-            return "potential energy"
-        return None
+        # The terms of the energy may cancel. Each is about a force times a tenth of the spacing.
+        terms = 0.1 * self.spacing * np.abs(self.forces).sum()
+        return None if agree(self.energy, other.energy, 2 * rounding, scale=terms) else "potential energy"
 
 
-class VariableReader:
-    """Reads every per-DOF variable of an integrator as an (N, 3) array.
-
-    OpenMM's getter builds a Python object for each particle. A checkpoint holds the same numbers as plain doubles, and
-    is some hundred times faster. Where they lie is not promised, so they are first looked for in live data.
-    """
-
-    def __init__(self, context: openmm.Context, integrator: openmm.CustomIntegrator) -> None:
-        self._context, self._integrator = weakref.proxy(context), integrator  # Its binding may keep this.
-        self._names = variables.per_dof_names(integrator)
-        self._searched = False
-        #: The number of values, and how many bytes before the end of a checkpoint they begin.
-        self._place: tuple[int, int] | None = None
-
-    def __call__(self) -> dict[str, Array]:
-        if self._place is not None:
-            data = self._context.createCheckpoint()
-            values = np.frombuffer(data, np.float64, self._place[0], len(data) - self._place[1])
-            return dict(zip(self._names, values.reshape(len(self._names), -1, 3), strict=True))
-        found = {name: variables.per_dof(self._integrator, name) for name in self._names}
-        if not self._searched and self._integrator.getGlobalVariableByName(STARTED):
-            data, values = self._context.createCheckpoint(), np.array(list(found.values()))
-            start = data.rfind(values.tobytes())
-            self._place = (values.size, len(data) - start) if start >= 0 else None
-            self._searched = True
-        return found
+def rounding(context: openmm.Context) -> float:
+    """Return the relative error of a force. Except on Reference, it is in single precision and a varying order."""
+    return 1e-11 if context.getPlatform().getName() == "Reference" else 2e-6

@@ -5,17 +5,18 @@ on Reference and CPU all Contexts of a process share one generator, which each n
 """
 
 import functools
+import hashlib
 import os
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-import numpy as np
 import openmm
 
 from .._interrupts import surely
-from . import raw
+from ..dynamics import variables
+from . import internals
 
 T = TypeVar("T")
 
@@ -28,12 +29,110 @@ class Stream:
     visit: str = field(default_factory=lambda: secrets.token_hex(8))
 
 
-def _small_context(integrator: openmm.Integrator) -> openmm.Context:
-    system = openmm.System()
-    system.addParticle(1)
-    context = openmm.Context.__new__(openmm.Context)
-    raw.make_context(context, system, integrator, openmm.Platform.getPlatformByName("Reference"))
-    return context
+def key_from(data: bytes) -> int:
+    return int.from_bytes(hashlib.sha256(data).digest()[:6])
+
+
+def seed_from(data: bytes) -> int:
+    """Return a seed that OpenMM accepts, and does not take as a request to pick one."""
+    return int.from_bytes(hashlib.sha256(data).digest()[:8]) % (2**31 - 1) + 1
+
+
+class Generator:
+    """Owns the random numbers of one Context, for all the integrators in it.
+
+    Compiled steps draw a function of the `key` and of a tick that counts them. Both are kept in the integrators'
+    variables, so that a checkpoint brings them back. If anything else takes the tick back, the key changes, and so no
+    pair of them serves twice. On a GPU the key also labels the device's generator.
+
+    `members` are our integrators, and `seeded` all those that have a seed.
+    """
+
+    def __init__(self, members: Sequence[openmm.CustomIntegrator], seeded: Sequence[openmm.Integrator]) -> None:
+        self._members, self._seeded = members, seeded
+        self.start()
+
+    def start(self) -> None:
+        """Begin from the integrators' seeds, as OpenMM does when it makes a Context."""
+        self._seeds = [integrator.getRandomNumberSeed() for integrator in self._seeded]
+        seeds = [member.getRandomNumberSeed() for member in self._members]
+        #: The seed that the Context was made with, and all distinct ones if it has several integrators.
+        self.seed, self.seeds = seeds[0], list(dict.fromkeys([*seeds, *filter(None, self._seeds)]))
+        #: Whether the script has set a seed since, even the same one.
+        self.seed_was_set = False
+        #: Whether the numbers are still the first of the seed's, and whether they go on from a checkpoint's.
+        self.fresh, self.resumed = True, False
+        shared = seeds[0] if len(set(seeds)) == 1 else key_from(repr(seeds).encode())
+        self._take(shared if all(seeds) else secrets.randbits(48), 0)
+
+    @property
+    def key(self) -> int:
+        return self.stream.source % 2**48
+
+    @property
+    def has_new_seed(self) -> bool:
+        return self.seed_was_set or self._seeds != [integrator.getRandomNumberSeed() for integrator in self._seeded]
+
+    def _take(self, source: int, served: int) -> None:
+        self.stream, self._served = Stream(source), served
+        variables.store_key(self._members, self.key)
+
+    def move_to(self, source: int) -> None:
+        """Go on with another sequence."""
+        self.fresh = False
+        self._take(source, 0)
+
+    def resume(self, key: int | None, checkpoint: bytes) -> None:
+        """Go on from a checkpoint that has just been loaded, and that held `key`."""
+        self.fresh, self.resumed = False, True
+        self._take(key or key_from(checkpoint), variables.stored_tick(self._members))
+
+    def next_tick(self) -> int:
+        """Return the tick of the next compiled step. Call it after anything that may have written the variables."""
+        tick = variables.stored_tick(self._members)
+        if tick < self._served:
+            self._take(key_from(self._place), 0)
+        elif variables.stored_key(self._members) != self.key:
+            variables.store_key(self._members, self.key)
+        return tick
+
+    def serve(self, member: openmm.CustomIntegrator, tick: int) -> None:
+        """Note that compiled steps of `member` have used all ticks below this one."""
+        self._served = tick
+        variables.store_tick(member, tick)
+
+    def hand_to_host(self) -> None:
+        """Call before OpenMM takes our steps on Reference or CPU.
+
+        Its generator stood still during any compiled steps, so all checkpoints of those would go on alike.
+        """
+        self._served = max(self._served, variables.stored_tick(self._members))
+        if self._served > 1:
+            host.reseed(seed_from(self._place))
+            for member in self._members:
+                variables.store_tick(member, min(variables.stored_tick([member]), 1))
+            self._take(key_from(self._place), 0)
+
+    def with_seed(self, work: Callable[[], object], seed: int | None = None) -> None:
+        """Make a GPU's Context again by `work`, with `seed` or else one that it has not had. Only that reseeds it."""
+        seed, given = seed or seed_from(self._place), [each.getRandomNumberSeed() for each in self._seeded]
+        as_made = self.seed, self.seeds, self._seeds, self.seed_was_set
+
+        def set_seeds(seeds: Sequence[int]) -> None:
+            for integrator, value in zip(self._seeded, seeds, strict=True):
+                integrator.setRandomNumberSeed(value)
+
+        def remake() -> None:
+            set_seeds([seed] * len(given))
+            work()
+
+        surely(remake, lambda: set_seeds(given))
+        self.seed, self.seeds, self._seeds, self.seed_was_set = as_made
+        self.move_to(seed)
+
+    @property
+    def _place(self) -> bytes:
+        return repr((self.key, self._served)).encode()
 
 
 class HostGenerator:
@@ -44,14 +143,12 @@ class HostGenerator:
 
     @functools.cached_property
     def _window(self) -> openmm.Context:
-        return _small_context(openmm.VerletIntegrator(1))
+        return internals.small_context(openmm.VerletIntegrator(1))
 
     @property
     def stream(self) -> Stream:
         if self._stream is None:
-            # The generator's seed follows the box vectors, even if OpenMM picked it.
-            data, box = self._window.createCheckpoint(), (2.0 * np.eye(3)).tobytes()
-            self._stream = Stream(int.from_bytes(data[data.index(box) + len(box) :][:4], "little", signed=True))
+            self._stream = Stream(internals.host_seed(self._window))
         return self._stream
 
     def forget(self) -> None:
@@ -66,14 +163,14 @@ class HostGenerator:
         return surely(work, lambda: None if self._window.createCheckpoint() == before else self.forget())
 
     def sparing(self, work: Callable[[], T]) -> T:
-        """Do something that draws numbers without using them, as an energy query does, and put them back."""
-        before = self._window.createCheckpoint()
-        return surely(work, lambda: raw.load_checkpoint(self._window, before))
+        """Do something that reseeds the generator or draws from it in vain, as an energy query does, and undo that."""
+        before = internals.OwnCheckpoint(self._window.createCheckpoint())
+        return surely(work, lambda: self._window.loadCheckpoint(before))
 
     def reseed(self, seed: int) -> None:
         integrator = openmm.BrownianIntegrator(1, 1, 1)
         integrator.setRandomNumberSeed(seed)
-        self.watching(lambda: _small_context(integrator))
+        internals.small_context(integrator)
 
 
 host = HostGenerator()

@@ -1,5 +1,6 @@
 """Decide whether the response formula holds for a Context."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..errors import ReliabilityWarning
 from ..perturbations.parameter import RESERVED
 from . import reading
 from .binding import Binding
+from .internals import TrialSteps, address
+from .record import ForceRecord
 from .weights import WeightReader, perturbation_index
 
 
@@ -43,7 +46,7 @@ def check_dynamics(binding: Binding, reader: WeightReader) -> None:
         if RESERVED.fullmatch(name):
             raise ValueError(f"The global parameter {name!r} would hide the integrator's own {name!r}; rename it")
     if not reader.recipe.inertial:
-        for i, j, _ in binding.layout.constraints:
+        for i, j, _ in binding.record.constraints:
             if reader.friction[i] != reader.friction[j]:
                 raise ValueError(
                     f"Constrained particles {i} and {j} have different frictionCoeff. OpenMM shares a constraint's "
@@ -59,8 +62,8 @@ def check_dynamics(binding: Binding, reader: WeightReader) -> None:
 
 
 def refuse_forces(binding: Binding, inertial: bool) -> None:
-    for index, force in enumerate(binding.layout.forces):
-        if "Barostat" in force.kind and not _is_switched_off(binding.context.getSystem(), index, force.kind):
+    for force in binding.record.forces:
+        if "Barostat" in force.kind and not _is_switched_off(force, binding.context.getSystem()):
             raise ValueError(
                 f"The Context has a {force.kind}, a barostat whose moves the weights know nothing of. Equilibrate "
                 "with it, then set its frequency to 0, or remove it and call context.reinitialize(preserveState=True)."
@@ -77,10 +80,12 @@ def refuse_forces(binding: Binding, inertial: bool) -> None:
             )
 
 
-def _is_switched_off(system: openmm.System, index: int, kind: str) -> bool:
+def _is_switched_off(barostat: ForceRecord, system: openmm.System) -> bool:
     """A barostat's frequency is the one thing that a Context reads from the System at every step."""
-    force = system.getForce(index) if index < system.getNumForces() else None
-    return force is not None and type(force).__name__ == kind and force.getFrequency() == 0
+    same = (
+        each for each in system.getForces() if (address(each), type(each).__name__) == (barostat.address, barostat.kind)
+    )
+    return any(force.getFrequency() == 0 for force in same)
 
 
 def check_perturbation(binding: Binding, integrator: openmm.CustomIntegrator, name: str) -> None:
@@ -99,7 +104,7 @@ def _refuse_shared_group(binding: Binding, integrator: openmm.CustomIntegrator, 
     """An integrator that release 0.1 stored reads a ForcePerturbation as all that is in its force group."""
     steps = (integrator.getComputationStep(i) for i in range(integrator.getNumComputations()))
     expressions = [expression for _, variable, expression in steps if variable == target]
-    for group in binding.layout.groups:
+    for group in binding.record.groups:
         if expressions == [f"f{group}"]:
             raise ValueError(
                 f"Force group {group} must hold the force of perturbation {name!r} and nothing else, since this "
@@ -117,14 +122,18 @@ def _refuse_wrapped(binding: Binding, integrator: openmm.CustomIntegrator, name:
 
     def evaluated(where: Array) -> Array:
         reading.place(context, where)
-        openmm.CustomIntegrator.step(integrator, 1)
+        openmm.CustomIntegrator.step(integrator, TrialSteps(1))
         return variables.per_dof(integrator, target)
 
     # A local F̂ may be zero where the particles are now, so they are also carried across the box together.
+    pairs = []
     for offset in (np.zeros(3), *random.random((2, 3)) @ box):
         images = random.choice([-1, 1], (molecules.max() + 1, 3))[molecules] @ box
-        here, there = (binding.trial(lambda x=x: evaluated(x)) for x in (start + offset, start + offset + images))  # type: ignore[misc]
-        if np.abs(there - here).max() > 0.02 * np.abs(here).max() + 1e-6:
+        places = start + offset, start + offset + images
+        pairs.append([binding.trial(functools.partial(evaluated, where)) for where in places])
+    for here, there in pairs:
+        # Where F̂ vanishes, only its rounding is left to compare.
+        if not reading.agree(here, there, 0.02, scale=1e-4 * np.abs(pairs).max()):
             raise ValueError(
                 f"Perturbation {name!r} does not have the period of the box, and the "
                 f"{context.getPlatform().getName()} platform wraps the positions that it sees. "

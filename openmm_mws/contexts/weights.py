@@ -16,7 +16,7 @@ from ..noise.carriers import FilteredCarrier
 from ..noise.sampled import explicit_share
 from ..statistics.response import terms_up_to
 from .activity import value_of
-from .layout import Layout
+from .record import Record
 from .sharing import Sharing
 
 AXES = ("x", "y", "z")
@@ -30,10 +30,10 @@ class WeightReader:
     """
 
     def __init__(
-        self, integrator: openmm.CustomIntegrator, layout: Layout, recipe: Recipe, *, roughest: bool = False
+        self, integrator: openmm.CustomIntegrator, record: Record, recipe: Recipe, *, roughest: bool = False
     ) -> None:
         stored.refresh(integrator)
-        self.recipe, self.layout = recipe, layout
+        self.recipe, self.record = recipe, record
         self.dt = stored.step_size(integrator)
         self.activity = stored.get_activity(integrator)
         self.forcing = Forcing(recipe, self.activity, self.dt)
@@ -41,7 +41,7 @@ class WeightReader:
         self._perturbations = {each.name: i for i, each in enumerate(recipe.perturbations)}
         self.dimensions = recipe.dimensions
         self.memory: float = self._scalars["mws_memory"]
-        self.masses = layout.masses
+        self.masses = record.masses
         count = len(self.masses)
         self.temperature = np.broadcast_to(stored.get_setting(integrator, "temperature"), count)
         self.friction = np.broadcast_to(stored.get_setting(integrator, "friction"), count)
@@ -113,10 +113,10 @@ class WeightReader:
         if max(particles) >= len(mask):
             raise ValueError(f"Perturbation {name!r} names particle {max(particles)}, but there are {len(mask)}")
         named = np.isin(np.arange(len(mask)), particles)
-        if (named & self.layout.sites).any():
+        if (named & self.record.sites).any():
             if weight_variable(tags(index)[1], 0, 0) not in self._names:
                 raise ValueError(
-                    f"Perturbation {name!r} names the virtual site {np.argmax(named & self.layout.sites)}, which an "
+                    f"Perturbation {name!r} names the virtual site {np.argmax(named & self.record.sites)}, which an "
                     "integrator's steps skip. Use a ForcePerturbation, or a FieldPerturbation in an integrator that is "
                     "not part of a CompoundIntegrator."
                 )
@@ -207,12 +207,12 @@ def _reciprocal(values: Array) -> Array:
     return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)[:, None]
 
 
-def readers_of(integrator: openmm.CustomIntegrator, layout: Layout, recipe: Recipe) -> list[WeightReader]:
+def readers_of(integrator: openmm.CustomIntegrator, record: Record, recipe: Recipe) -> list[WeightReader]:
     """Return a reader for each way of sharing a perturbation that is worth summing. The first has the highest order."""
-    readers = [WeightReader(integrator, layout, variant) for variant in recipe.variants()]
+    readers = [WeightReader(integrator, record, variant) for variant in recipe.variants()]
     if not any(drive.normals for drive in readers[0].forcing.drives):
         return readers
-    rough = WeightReader(integrator, layout, readers[0].recipe, roughest=True)
+    rough = WeightReader(integrator, record, readers[0].recipe, roughest=True)
     return [readers[0], *([] if np.array_equal(rough.channels, readers[0].channels) else [rough])]
 
 

@@ -19,7 +19,7 @@ from ..perturbations.activity import DRIVE
 from ..perturbations.base import parts_of
 from .forcing import Forcing
 
-#: Zero until the noise has been drawn from its stationary law. Compiled steps keep their generator's place in it.
+#: Zero until the noise has been drawn from its stationary law.
 STARTED = "mws_started"
 #: Multiplies the drives. It is 1, except in a trial step.
 DRIVEN = "mws_driven"

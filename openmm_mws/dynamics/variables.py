@@ -5,6 +5,7 @@ deserialized or put in a CompoundIntegrator. OpenMM's checkpoints hold variables
 never gains or loses one.
 """
 
+import contextlib
 import functools
 import math
 import warnings
@@ -30,9 +31,41 @@ SMOOTH = 0.02
 #: One for which that is above this changes too much in a step to be held over stages.
 FAST = 0.2
 
-#: Above zero, the length of an array that was given before there was a Context. A Context has no use for that, and
-#: keeps minus the label of its random stream here, so that OpenMM's checkpoints carry it.
-SPARE = "mws_unchecked_count"
+#: Above zero, the length of an array that was given before there was a Context. See `store_key` for the rest.
+_SPARE = "mws_unchecked_count"
+
+
+def declare(integrator: openmm.CustomIntegrator, recipe: Recipe) -> None:
+    """Give a new integrator the variables that come before those of its program."""
+    integrator.addGlobalVariable(recipe.variable, checksum(recipe.variable))
+    for name in ("mws_dt", "mws_memory", *settings(recipe).values(), _SPARE):
+        integrator.addGlobalVariable(name, 0)
+    for name in settings(recipe).values():
+        integrator.addPerDofVariable(factor(name), 1)
+
+
+# A checkpoint must carry the key and the tick of a Context's generator, and the released layout has no variables for
+# them. So these four functions, and no others, keep minus the key in a variable that a Context has no use for, and the
+# tick in one of which the program only asks whether it is zero.
+
+
+def store_key(members: Sequence[openmm.CustomIntegrator], key: int) -> None:
+    for member in members:
+        with contextlib.suppress(ValueError):  # The first step will say what is wrong.
+            refresh(member)
+            member.setGlobalVariableByName(_SPARE, -key)
+
+
+def stored_key(members: Sequence[openmm.CustomIntegrator]) -> int | None:
+    return max(-int(members[0].getGlobalVariableByName(_SPARE)), 0) or None
+
+
+def store_tick(member: openmm.CustomIntegrator, tick: int) -> None:
+    member.setGlobalVariableByName(STARTED, tick)
+
+
+def stored_tick(members: Sequence[openmm.CustomIntegrator]) -> int:
+    return int(max(member.getGlobalVariableByName(STARTED) for member in members))
 
 
 def recipe_of(integrator: openmm.CustomIntegrator) -> Recipe:
@@ -104,7 +137,7 @@ def set_settings(integrator: openmm.CustomIntegrator, given: Mapping[str, Array]
         count = len(values) if values.ndim else count
     for name, values in given.items():
         if values.ndim and unchecked:
-            integrator.setGlobalVariableByName(SPARE, max(len(values), count))
+            integrator.setGlobalVariableByName(_SPARE, max(len(values), count))
         uniform = values.min() == values.max()
         factors = np.ones(values.size if values.ndim else count) if uniform else values
         integrator.setPerDofVariableByName(factor(known[name]), np.repeat(factors[:, None], 3, axis=1))
@@ -131,9 +164,9 @@ def fit_to(integrator: openmm.CustomIntegrator, count: int) -> None:
     misfits = {name: values for name, values in misfits.items() if len(values) not in (1, count)}
     affected = [variable for variable in settings(recipe_of(integrator)).values() if factor(variable) in misfits]
     uneven = [variable for variable in affected if np.ptp(misfits[factor(variable)])]
-    for variable in uneven or affected * (integrator.getGlobalVariableByName(SPARE) > 0):
+    for variable in uneven or affected * (integrator.getGlobalVariableByName(_SPARE) > 0):
         integrator.setGlobalVariableByName(variable, math.nan)
-        integrator.setGlobalVariableByName(SPARE, len(misfits[factor(variable)]))
+        integrator.setGlobalVariableByName(_SPARE, len(misfits[factor(variable)]))
     for name, values in misfits.items():
         integrator.setPerDofVariableByName(name, values[:1])
         integrator.setGlobalVariableByName(STARTED, 0)
@@ -195,7 +228,7 @@ def refresh(integrator: openmm.CustomIntegrator) -> None:
             "The integrator's variables were overwritten, most likely by a checkpoint from an integrator with "
             "another noise or other perturbations, which OpenMM loads without complaint. Make a new integrator."
         )
-    if integrator.getGlobalVariableByName(SPARE) > 0:
+    if integrator.getGlobalVariableByName(_SPARE) > 0:
         _check_lengths(integrator)
     dt = step_size(integrator)
     if integrator.getGlobalVariableByName("mws_dt") != dt:
@@ -205,10 +238,10 @@ def refresh(integrator: openmm.CustomIntegrator) -> None:
 
 
 def _check_lengths(integrator: openmm.CustomIntegrator) -> None:
-    recipe, given = recipe_of(integrator), int(integrator.getGlobalVariableByName(SPARE))
+    recipe, given = recipe_of(integrator), int(integrator.getGlobalVariableByName(_SPARE))
     count, known = len(per_dof(integrator, "mws_previous")), settings(recipe).values()
     void = any(math.isnan(integrator.getGlobalVariableByName(variable)) for variable in known)
     if void or (given == 1 != count) or any(len(per_dof(integrator, factor(variable))) != count for variable in known):
         subject = "An array of the activity, " * bool(recipe.drives) + "temperature or frictionCoeff"
         raise ValueError(f"{subject} has {given} values, but there are {count} particles")
-    integrator.setGlobalVariableByName(SPARE, 0)
+    integrator.setGlobalVariableByName(_SPARE, 0)

@@ -35,6 +35,8 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "-": np.negative,
     "^": np.power,
 }
+#: The `value` of a negation or a reciprocal that was written as a difference or a quotient.
+BINARY = ("binary",)
 _TOKEN = re.compile(r"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<name>[^-+*/^(),\s]+\(?)|(?P<sign>\S))")
 
 
@@ -116,14 +118,14 @@ class _Parser:
         terms = [self._product(depth)]
         while sign := self._accept("+", "-"):
             term = self._product(depth)
-            terms.append(term if sign == "+" else Node("-", (term,)))
+            terms.append(term if sign == "+" else Node("-", (term,), BINARY))
         return terms[0] if len(terms) == 1 else Node("+", tuple(terms))
 
     def _product(self, depth: int) -> Node:
         factors = [self._power(depth)]
         while sign := self._accept("*", "/"):
             factor = self._power(depth)
-            factors.append(factor if sign == "*" else Node("recip", (factor,)))
+            factors.append(factor if sign == "*" else Node("recip", (factor,), BINARY))
         return factors[0] if len(factors) == 1 else Node("*", tuple(factors))
 
     def _power(self, depth: int) -> Node:

@@ -1,6 +1,5 @@
 """What the two integrators share: arguments, getters and setters."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -11,13 +10,13 @@ from .._arguments import BOLTZMANN, positive, positive_array, whole
 from .._types import Array, Value
 from ..contexts import validity
 from ..contexts.activity import active_forces
-from ..contexts.binding import Binding, address
+from ..contexts.binding import Binding
+from ..contexts.internals import address
 from ..contexts.weights import WeightReader
 from ..drives import Drive, StoredDrive
 from ..dynamics import variables
 from ..dynamics.program import add_noise_and_weights
-from ..dynamics.recipe import Recipe, checksum, in_order, listed
-from ..errors import ReliabilityWarning
+from ..dynamics.recipe import Recipe, in_order, listed
 from ..noise import Noise
 from ..perturbations import Perturbation, StoredPerturbation
 from ..perturbations.activity import DRIVE
@@ -60,11 +59,7 @@ class WeightedIntegrator(openmm.CustomIntegrator):
         recipe = Recipe(self._inertial, noise, dimensions, scheme, stored, stages, drives)
         super().__init__(dt)
 
-        self.addGlobalVariable(recipe.variable, checksum(recipe.variable))
-        for name in ("mws_dt", "mws_memory", *variables.settings(recipe).values(), variables.SPARE):
-            self.addGlobalVariable(name, 0)
-        for name in variables.settings(recipe).values():
-            self.addPerDofVariable(variables.factor(name), 1)
+        variables.declare(self, recipe)
         mobile = ""
         if dimensions == 2:
             self.setPerDofVariable(self.addPerDofVariable("mws_in_plane", 0), [openmm.Vec3(1, 1, 0)])
@@ -168,7 +163,7 @@ class WeightedIntegrator(openmm.CustomIntegrator):
         binding = Binding.of(context)
         if binding is None or address(self) not in map(address, binding.members):
             raise ValueError("That Context belongs to another integrator")
-        reader = WeightReader(self, binding.layout, variables.recipe_of(self))
+        reader = WeightReader(self, binding.record, variables.recipe_of(self))
         targets = reader.targets(perturbation)
         validity.check_dynamics(binding, reader)
         key = ("checked", address(self), perturbation, tuple(context.getParameters().values()))
@@ -179,32 +174,18 @@ class WeightedIntegrator(openmm.CustomIntegrator):
         return dict(zip(reader.terms, weights, strict=True))
 
     def setRandomNumberSeed(self, seed: int) -> None:
-        """Set the seed, before the Context is made. With 0, the default, OpenMM picks a new one for each Context."""
+        """Set the seed, before the Context is made or reinitialized. With 0, the default, each Context picks one."""
         seed = whole(seed, "seed", -(2**31))
         if seed >= 2**31:
             raise ValueError(f"seed must be below 2**31, not {seed}")
         super().setRandomNumberSeed(seed)
+        if (binding := Binding.driving(self)) is not None:
+            binding.generator.seed_was_set = True
 
     def setIntegrationForceGroups(self, groups: Any) -> None:
         """Set the force groups that move the particles, before the first step or energy query."""
-        before = self.getIntegrationForceGroups()
         super().setIntegrationForceGroups(groups)
-        binding = Binding.driving(self)
-        if binding is not None:
-            binding.note_groups()
-            if binding.stepped and self.getIntegrationForceGroups() != before:
-                warnings.warn(
-                    "The Context has already stepped, so OpenMM goes on with the force groups that it had. "
-                    "Call context.reinitialize(preserveState=True) for the new ones to take effect.",
-                    ReliabilityWarning,
-                    stacklevel=2,
-                )
 
     def step(self, steps: int) -> None:
         """Advance by that many steps. Reporters that are attached to the Context sample on the way."""
-        binding = Binding.driving(self)
-        if binding is None:
-            variables.refresh(self)
-            super().step(steps)
-        else:
-            binding.step(steps, super().step)
+        super().step(steps)

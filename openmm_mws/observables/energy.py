@@ -14,8 +14,8 @@ import openmm
 
 from .._arguments import bare, brief, finite_array, indices, unknown
 from .._types import Array, Value
-from ..contexts import reading
-from ..contexts.binding import ours
+from ..contexts import identity, reading
+from ..contexts.binding import Binding
 from ..dynamics import variables
 from ..perturbations.hidden import SWITCH
 
@@ -29,7 +29,8 @@ class Twin:
 
     def __init__(self, source: openmm.System | openmm.Context, groups: int | None, *, external: bool) -> None:
         context = source if isinstance(source, openmm.Context) else None
-        system = source if context is None else context.getSystem()
+        binding = None if context is None else Binding.of(context)
+        system = identity.system_of(binding) if binding else source if context is None else context.getSystem()
         unwanted = [
             i
             for i, force in enumerate(system.getForces())
@@ -44,7 +45,7 @@ class Twin:
         self._groups = -1 if groups is None else groups
         if context is not None:
             self._groups = context.getIntegrator().getIntegrationForceGroups() if groups is None else groups
-            self.dimensions = next((variables.recipe_of(each).dimensions for each in ours(context.getIntegrator())), 3)
+            self.dimensions = variables.recipe_of(binding.members[0]).dimensions if binding else 3
             for name in self.context.getParameters():
                 self.context.setParameter(name, context.getParameter(name))
 

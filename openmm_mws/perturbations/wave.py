@@ -9,6 +9,7 @@ from openmm import unit
 
 from .._arguments import bare, brief, finite_array
 from .._limits import WAVES
+from .._platforms import is_periodic
 from .._types import Array, Json, Value
 from .base import Perturbation
 
@@ -70,7 +71,7 @@ class WavePerturbation(Perturbation):
     def check(description: Json, context: openmm.Context) -> None:
         box = bare(context.getState().getPeriodicBoxVectors(asNumpy=True))
         turns = np.array(description["waveVectors"]) @ box.T / (2 * np.pi)
-        if context.getSystem().usesPeriodicBoundaryConditions() and np.abs(turns - np.rint(turns)).max() > 1e-4:
+        if is_periodic(context) and np.abs(turns - np.rint(turns)).max() > 1e-4:
             raise ValueError(
                 "The Context's box is not the one that the WavePerturbation was made for, and cannot hold its waves. "
                 "Give the System that box, with setDefaultPeriodicBoxVectors, before making the perturbation."

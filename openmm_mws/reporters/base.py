@@ -43,7 +43,7 @@ class WeightReporter(Generic[ResultType]):
     def _new_recorder(self, source: app.Simulation | openmm.Context) -> Recorder:
         context = context_of(source)
         provenance = {
-            "seeds": [validity.binding_of(context).seed],
+            "seeds": [validity.binding_of(context).generator.seed],
             "platform": context.getPlatform().getName(),
             "precision": precision(context),
             "openmm": openmm.__version__,

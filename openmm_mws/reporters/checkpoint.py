@@ -8,11 +8,11 @@ import openmm
 
 from .._arguments import bare
 from .._types import Json, PathLike
-from ..contexts import loading, raw, reading
-from ..contexts.binding import Binding, address, parts
+from ..contexts import loading, reading
+from ..contexts.binding import Binding, parts
+from ..contexts.internals import address
 from ..contexts.weights import WeightReader
 from ..dynamics import variables
-from ..dynamics.program import STARTED
 from ..errors import ReliabilityWarning
 from ..results import Stored, archive
 from ..results.comparing import differences
@@ -33,7 +33,7 @@ def _fixed(recorder: Recorder) -> Json:
 
 def _settings(binding: Binding) -> Json:
     member = _member(binding)
-    return conditions.settings(WeightReader(member, binding.layout, variables.recipe_of(member)))
+    return conditions.settings(WeightReader(member, binding.record, variables.recipe_of(member)))
 
 
 def save(recorder: Recorder, notes: Json, path: PathLike) -> None:
@@ -48,7 +48,7 @@ def snapshot(recorder: Recorder, notes: Json, path: PathLike) -> Stored:
     place: Json = {
         "step": state.getStepCount(),
         "time": float(bare(state.getTime())),
-        "started": member.getGlobalVariableByName(STARTED),
+        "started": float(variables.stored_tick([member])),
         "start": recorder.plan.start,
         "current": [address(part) for part in parts(context.getIntegrator())].index(address(binding.current())),
     }
@@ -71,19 +71,15 @@ def snapshot(recorder: Recorder, notes: Json, path: PathLike) -> Stored:
 
 def load(recorder: Recorder, saved: Stored, path: PathLike) -> Json:
     """Restore the Context and a new recorder, and return the notes. If that fails, the Context is as it was."""
-    kind, context = recorder.request.kind, recorder.context
+    kind = recorder.request.kind
     if saved.place is None or saved.kind != kind:
         raise ValueError(
             f"{path} is a {saved.kind} {'checkpoint' if saved.place else 'result'}, not a {kind} checkpoint"
         )
-    before = context.createCheckpoint()
     try:
-        remarks = _restore(recorder, saved, path)
-    except BaseException as error:
-        raw.load_checkpoint(context, before)
-        if isinstance(error, KeyError | IndexError):
-            raise archive.damaged(path, f"it lacks the entry {error}") from None
-        raise
+        remarks = loading.all_or_nothing(recorder.binding, lambda: _restore(recorder, saved, path))
+    except (KeyError, IndexError) as error:
+        raise archive.damaged(path, f"it lacks the entry {error}") from None
     for remark in remarks:
         warnings.warn(remark, ReliabilityWarning, stacklevel=4)
     return saved.notes
@@ -113,10 +109,9 @@ def _restore(recorder: Recorder, saved: Stored, path: PathLike) -> list[str]:
     if moved:
         # The seed that the run began with would give its noise all over again.
         used = {seed % 2**48 for seed in seeds} | {stream["source"] for stream in provenance.get("streams", ())}
-        replays = binding.stream.source % 2**48 in used or binding.stepped
-        seeds.append(
-            loading.renew_noise(binding, seeds) if replays or binding.seed in set(seeds) - {0} else binding.seed
-        )
+        seed = binding.generator.seed
+        replays = binding.next_stream().source % 2**48 in used or not binding.generator.fresh
+        seeds.append(loading.renew_noise(binding, seeds) if replays or seed in set(seeds) - {0} else seed)
         remarks.append(
             f"The checkpoint was written with {', '.join(moved)}, so the random generator is not restored. "
             "All else is, and the run goes on with noise that it has not had before."
@@ -172,4 +167,5 @@ def _load_context(binding: Binding, saved: Stored, now: Json) -> list[str]:
     given = loading.Given(_member(binding))
     loading.set_variables(given.integrator, saved.place["started"], arrays)
     given.restore()
+    binding.generator.next_tick()
     return moved

@@ -19,7 +19,7 @@ def _compact(values: Array) -> float | list[float]:
 
 def structure(binding: Binding, recipe: Recipe) -> Json:
     """Return what cannot change while the Context lasts."""
-    return {**recipe.to_json(), "numParticles": len(binding.layout.masses)}
+    return {**recipe.to_json(), "numParticles": len(binding.record.masses)}
 
 
 def settings(reader: WeightReader) -> Json:
@@ -38,7 +38,7 @@ def _described(drive: Drive) -> Json:
 
 def surroundings(binding: Binding) -> Json:
     """Return what a checkpoint would overwrite."""
-    box = reading.box(binding.context).astype(np.float32).tolist() if binding.layout.periodic else None
+    box = reading.box(binding.context).astype(np.float32).tolist() if binding.record.periodic else None
     return {"contextParameters": dict(binding.context.getParameters()), "box": box}
 
 
@@ -50,6 +50,6 @@ def describe(binding: Binding, integrator: openmm.CustomIntegrator, recipe: Reci
         **settings(reader),
         "masses": _compact(reader.masses),
         **surroundings(binding),
-        "omittedForceGroups": sorted(group for group in binding.layout.groups if not mask >> group & 1),
+        "omittedForceGroups": sorted(group for group in binding.record.groups if not mask >> group & 1),
         **identity.identify(binding, mask),
     }

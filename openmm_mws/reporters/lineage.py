@@ -18,19 +18,22 @@ class Lineage:
     def __init__(self, binding: Binding, earlier: Sequence[Json]) -> None:
         self._binding, self._earlier = binding, list(earlier)
         self._streams: list[Json] = []
-        twins = (other._binding for other in self._active if other._binding is not binding)
-        if binding.seed and not binding.resumed and not earlier and any(twin.seed == binding.seed for twin in twins):
+        own, twins = (
+            binding.generator,
+            (each._binding.generator for each in self._active if each._binding is not binding),
+        )
+        if own.seed and not own.resumed and not earlier and any(twin.seed == own.seed for twin in twins):
             self._warn()
         self._active.add(self)
 
     def note(self, step: int, until: int) -> None:
         """Record where the numbers for the coming steps will come from."""
-        stream, last = self._binding.stream, self._streams[-1] if self._streams else None
+        stream, last = self._binding.next_stream(), self._streams[-1] if self._streams else None
         if last is not None and last["visit"] == stream.visit:
             last["steps"][1] = until
             return
         source = stream.source % 2**48
-        used = {self._binding.seed % 2**48, *(earlier["source"] for earlier in self._streams)}
+        used = {self._binding.generator.seed % 2**48, *(earlier["source"] for earlier in self._streams)}
         self._streams.append(
             {"source": source, "visit": stream.visit, "context": self._binding.label, "steps": [step, until]}
         )

@@ -76,7 +76,7 @@ class Measurement:
             recipe = replace(
                 recipe, noise=noises.rebuild(saved.parameters["noise"])
             )  # An open split adopts the stored.
-        readers = readers_of(integrator, binding.layout, recipe)
+        readers = readers_of(integrator, binding.record, recipe)
         reader, earlier = readers[0], {} if saved is None else saved.runs[0].provenance
         validity.check_dynamics(binding, reader)
         longest = plan.longest(reader.dt)

@@ -108,7 +108,7 @@ class _Sampler(Sampler):
         weightless = _weightless(reader, np.unique(bodies.members))
         self._channels = [Channels(each, bodies) for each in self._readers]
 
-        held = reader.recipe.inertial and any(force.frequency for force in reader.layout.forces)
+        held = reader.recipe.inertial and any(force.frequency for force in reader.record.forces)
         frictions = reader.xi[bodies.members] if bodies.groups is None else [reader.xi[g].sum() for g in bodies.groups]
         options = {"tensor": request.tensor, "removeDrift": request.removeDrift, "groups": bodies.groups}
         self.parameters = {

@@ -10,7 +10,7 @@ from openmm import unit
 
 from .._arguments import bare, brief
 from .._types import Array
-from ..contexts import groups, identity, reading
+from ..contexts import identity, reading
 from ..contexts.binding import Binding
 from ..observables import MDTrajObservable, SystemObservable
 from ..observables.energy import Bound
@@ -19,14 +19,9 @@ from ..perturbations.parameter import delta_of
 
 
 def _bound(observable: SystemObservable, binding: Binding, chosen: NDArray[np.int64]) -> Bound:
-    if not np.array_equal(chosen, np.arange(len(binding.layout.masses))):
+    if not np.array_equal(chosen, np.arange(len(binding.record.masses))):
         raise ValueError(
             f"{observable.__name__} is of the whole System, so it takes no atomSubset. Give it force groups."
-        )
-    if not identity.is_current(binding, groups.requested(binding)):
-        raise ValueError(
-            f"{observable.__name__} is computed from the System, which no longer gives the Context's forces. "
-            "Call context.reinitialize(preserveState=True) after changing it."
         )
     return Bound(observable, binding.context)
 
@@ -38,7 +33,7 @@ def fingerprint(observable: Callable[[Array], Any], binding: Binding, indices: l
     try:
         with np.errstate(all="ignore"):
             found = [
-                observable(where[indices or slice(None)]) for where in identity.probes(binding.context, binding.layout)
+                observable(where[indices or slice(None)]) for where in identity.probes(binding.context, binding.record)
             ]
         values = np.array([bare(value) if unit.is_quantity(value) else value for value in found], float).ravel()
     except Exception:  # Those configurations may be outside its domain.
@@ -56,7 +51,7 @@ class Observer:
         self._observable, self._chosen, self._order = observable, chosen, order
         if isinstance(observable, SystemObservable):
             self._observable = _bound(observable, binding, chosen)
-        self._box = reading.box(binding.context) if binding.layout.periodic else None
+        self._box = reading.box(binding.context) if binding.record.periodic else None
         self._positions = reading.positions(binding.context)
         #: Φ at those positions.
         self.first: Array = self._values(self._positions[None])[0]

@@ -30,7 +30,7 @@ class Recorder:
         self.context, self.plan, self.request, self.provenance = context, plan, request, provenance
         self.binding = validity.binding_of(context)
         request.check([variables.recipe_of(member) for member in self.binding.members])
-        count = len(self.binding.layout.masses)
+        count = len(self.binding.record.masses)
         self.indices = None if plan.subset is None else plan.subset.resolve(count, topology)
         self.measurement: Measurement | None = None
         self._refused = False
@@ -94,7 +94,7 @@ class Recorder:
         integrator = self.binding.active()
         if integrator is None:
             return None
-        reader = WeightReader(integrator, self.binding.layout, variables.recipe_of(integrator))
+        reader = WeightReader(integrator, self.binding.record, variables.recipe_of(integrator))
         # Without noise there is no diffusion to compare a jump with.
         cold = not reader.amplitude.any() and not reader.driven().any()
         return None if cold else Stability(self.binding, reader, self.plan.interval, groups.requested(self.binding))

@@ -104,7 +104,7 @@ class _Sampler(Sampler):
         validity.check_perturbation(binding, subject.integrator, name)
         # This refuses particles without noise.
         reader.weights(binding.variables_of(subject.integrator), name, self._targets, self._among)
-        if request.per_particle and reader.layout.sites[self._chosen].any():
+        if request.per_particle and reader.record.sites[self._chosen].any():
             raise ValueError(
                 "With perParticle each row is paired with its own particle's weight, and a virtual site has none: its "
                 "parents carry it. Leave the sites out with atomSubset, or do without perParticle."

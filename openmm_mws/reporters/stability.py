@@ -6,7 +6,7 @@ import openmm
 from .._arguments import BOLTZMANN
 from .._platforms import is_gpu
 from .._types import Array
-from ..contexts import reading
+from ..contexts import identity, reading
 from ..contexts.binding import Binding
 from ..contexts.weights import WeightReader
 from ..errors import blown_up
@@ -53,7 +53,7 @@ class Stability:
             raise blown_up(self._dt, f"the potential energy at step {step} is {energy}")
         if compiled is None and abs(energy) > self._plausible_energy:
             platform = openmm.Platform.getPlatformByName("Reference")
-            twin = openmm.Context(context.getSystem(), openmm.VerletIntegrator(1), platform)
+            twin = openmm.Context(identity.system_of(self._binding), openmm.VerletIntegrator(1), platform)
             twin.setState(context.getState(positions=True, parameters=True))
             largest = np.abs(reading.Potential.of(twin, self._groups).forces).max()
             if not largest < FIXED_POINT_LIMIT:

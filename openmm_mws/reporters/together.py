@@ -59,7 +59,7 @@ def describe(reporters: Reporters, simulation: app.Simulation) -> Json:
     binding = validity.binding_of(simulation.context)
     integrator = binding.active() or binding.members[0]
     recipe = variables.recipe_of(integrator)
-    found = conditions.describe(binding, integrator, recipe, WeightReader(integrator, binding.layout, recipe))
+    found = conditions.describe(binding, integrator, recipe, WeightReader(integrator, binding.record, recipe))
     for i, reporter in enumerate(reporters):
         plan, indices = reporter._plan, reporter._follow(simulation).recorder.indices
         own = {"kind": kind_of(reporter), "reportInterval": plan.interval, "maxLag": plan.max_lag}

@@ -7,8 +7,9 @@ import numpy as np
 import openmm
 
 from .._types import Array
-from ..contexts import raw, reading, validity
-from ..contexts.binding import Binding, address
+from ..contexts import reading, validity
+from ..contexts.binding import Binding
+from ..contexts.internals import OwnCheckpoint, address
 from ..contexts.reading import Potential
 from ..dynamics import variables
 from ..errors import ConditionsChangedError, blown_up
@@ -30,7 +31,8 @@ class _Pause:
 
     step: int
     arrays: dict[str, Array]
-    potential: Potential
+    #: Taken only if the Context has a force that cannot be seen.
+    potential: Potential | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class _Anchor:
     """A configuration to come back to."""
 
     step: int
-    checkpoint: bytes
+    checkpoint: OwnCheckpoint
     potential: Potential
 
 
@@ -49,14 +51,14 @@ class Watch:
         self._binding, self._context, self._integrator, self._groups = binding, binding.context, integrator, groups
         recipe = variables.recipe_of(integrator)
         self._inertial, self._variables = recipe.inertial, variables.settings(recipe)
-        self._layout, self._settings = binding.layout, self._read_settings()
+        self._record, self._settings = binding.record, self._read_settings()
+        #: The binding's token when the settings, the record and any paused state were last found to be right.
+        self._token = object()
         self._factors = {
             name: variables.per_dof(integrator, variables.factor(variable))
             for name, variable in self._variables.items()
         }
-        # Elsewhere forces are summed in an order that varies, and in single precision.
-        self._exact = self._context.getPlatform().getName() == "Reference"
-        self._rounding = 1e-11 if self._exact else 2e-6
+        self._box, self._rounding = reading.box(self._context), reading.rounding(self._context)
         self._paused: _Pause | None = None
         self._anchors: tuple[_Anchor, ...] = ()
         self._first_step = self._context.getStepCount()
@@ -73,8 +75,10 @@ class Watch:
         }
 
     def _read_arrays(self) -> dict[str, Array]:
-        moving = {"velocities": reading.velocities(self._context)} if self._inertial else {}
-        return {"box vectors": reading.box(self._context), "positions": reading.positions(self._context), **moving}
+        context, executor = self._context, self._binding.executor
+        known = executor and executor.read(self._integrator, motion=True)
+        readers = {"positions": reading.positions} | ({"velocities": reading.velocities} if self._inertial else {})
+        return {name: known[name] if known else read(context) for name, read in readers.items()}
 
     @property
     def paused(self) -> bool:
@@ -83,40 +87,51 @@ class Watch:
     def pause(self) -> None:
         """Remember the state in which the script gets the Context back, unless it has not been taken from it since."""
         if self._paused is None:
-            step, potential = self._context.getStepCount(), Potential.of(self._context, self._groups)
-            if not potential.finite:
-                raise blown_up(self._settings["step size"], f"the forces at step {step} are not finite")
-            self.step, self._paused = step, _Pause(step, self._read_arrays(), potential)
+            step, arrays = self._context.getStepCount(), self._read_arrays()
+            potential = Potential.of(self._context, self._groups) if self._record.unseen else None
+            if not np.isfinite(arrays["positions"]).all() or (potential and not potential.finite):
+                raise blown_up(self._settings["step size"], f"the positions or forces at step {step} are not finite")
+            self.step, self._paused = step, _Pause(step, arrays, potential)
 
     def verify(self) -> None:
         """Check what a script, or another reporter, may have done since the last steps."""
-        step, paused = self._context.getStepCount(), self._paused
+        step, paused, binding = self._context.getStepCount(), self._paused, self._binding
         if step < self.step or (paused and step != paused.step):
             raise changed(
                 f"the step count jumped to {step}, as after reinitialize(), loading a state, or steps that were taken "
                 "without this reporter"
             )
-        if address(self._binding.current()) != address(self._integrator):
+        if binding.token is not self._token:
+            self._verify_context()
+            self._token = binding.token
+        if paused:
+            validity.refuse_forces(binding, self._inertial)
+            before = paused.potential
+            if before and (what := before.difference(Potential.of(self._context, self._groups), self._rounding)):
+                raise changed(f"the {what} changed between two calls of step(), as under a bias that grows")
+
+    def _verify_context(self) -> None:
+        binding = self._binding
+        if address(binding.current()) != address(self._integrator):
             raise changed("the CompoundIntegrator was switched to another integrator")
         settings = self._read_settings()
         for name, value in self._settings.items():
             if settings.get(name) != value:
                 raise changed(f"the {name} changed from {value} to {settings.get(name)}")
-        if paused:
-            self._verify_pause(paused)
-
-    def _verify_pause(self, paused: _Pause) -> None:
-        validity.refuse_forces(self._binding, self._inertial)
-        if self._binding.layout is not self._layout:
-            if what := self._layout.difference(self._binding.layout):
+        if not np.array_equal(reading.box(self._context), self._box):
+            raise changed("the box vectors changed")
+        if binding.record is not self._record:
+            validity.refuse_forces(binding, self._inertial)
+            if (what := self._record.difference(binding.record, self._groups)) == "forces":
+                raise changed("the forces changed, as under a bias that grows")
+            if what:
                 raise changed(f"the Context was made again with other {what}")
-            self._layout, self._anchors = self._binding.layout, ()
-        self.check_factors(self._binding.variables_of(self._integrator))
-        for name, now in self._read_arrays().items():
-            if not np.array_equal(now, paused.arrays[name]):
-                raise changed(f"the {name} changed between two calls of step()")
-        if what := paused.potential.difference(Potential.of(self._context, self._groups), self._rounding):
-            raise changed(f"the {what} changed between two calls of step(), as under a bias that grows")
+            self._record, self._anchors = binding.record, ()
+        if self._paused:
+            self.check_factors(binding.variables_of(self._integrator))
+            for name, now in self._read_arrays().items():
+                if not np.array_equal(now, self._paused.arrays[name]):
+                    raise changed(f"the {name} changed between two calls of step()")
 
     def resume(self) -> None:
         """Verify, as steps are about to be taken."""
@@ -131,13 +146,15 @@ class Watch:
     def audit(self) -> None:
         """Now and then, go back to an earlier configuration and see whether its energy is what it was.
 
-        That finds a change which is made in mid-step, by another reporter or by a Force itself.
+        That finds a change within a call of step() to a force that cannot be seen, such as a PythonForce.
         """
+        if not self._record.unseen:
+            return
         step, anchors = self._context.getStepCount(), self._anchors
         if anchors and step - anchors[-1].step < np.clip(anchors[-1].step - self._first_step, *_AUDIT_STEPS):
             return
         # In single precision a pair can cross a cutoff by rounding alone, so two configurations must both have changed.
-        witnesses = anchors[-1:] if self._exact else anchors if len(anchors) == 2 else ()
+        witnesses = anchors[-1:] if self._rounding < 1e-9 else anchors if len(anchors) == 2 else ()
         if witnesses and all(
             a.potential.difference(self._potential_at(a.checkpoint), self._rounding) for a in witnesses
         ):
@@ -145,16 +162,16 @@ class Watch:
                 f"the forces or the potential energy changed at some time after step {witnesses[0].step}, as under a "
                 "bias that grows"
             )
-        checkpoint = self._context.createCheckpoint()
+        checkpoint = OwnCheckpoint(self._context.createCheckpoint())
         self._anchors = (*anchors[-1:], _Anchor(step, checkpoint, self._potential_at(checkpoint)))
 
-    def _potential_at(self, checkpoint: bytes) -> Potential:
+    def _potential_at(self, checkpoint: OwnCheckpoint) -> Potential:
         """The clock stays at the present, for a Force that reads it."""
         context = self._context
         step, time = context.getStepCount(), context.getTime()
 
         def evaluate() -> Potential:
-            raw.load_checkpoint(context, checkpoint)
+            context.loadCheckpoint(checkpoint)
             context.setStepCount(step)
             context.setTime(time)
             return Potential.of(context, self._groups)

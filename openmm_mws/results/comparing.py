@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from .. import noise as noises
 from .._arguments import brief
 from .._types import Json
+from ..contexts.reading import agree
+from ..errors import ReliabilityWarning
 from . import legacy
 from .stored import Run
 
@@ -18,6 +21,8 @@ _NEWER = ("omittedForceGroups", "removedMobility")
 #: Entries whose last digits depend on the platform or on NumPy.
 _ROUNDED = ("freeMobility", "freeMobilities", "meanTemperature", "removedMobility")
 _SYSTEM = ("systemDigest", "forceSignature")
+#: An energy above this may be finite on one platform and not on another, which works in single precision.
+_OVERFLOW = 1e18
 
 
 def differences(first: Json, second: Json) -> list[str]:
@@ -41,6 +46,8 @@ def _same(key: str, first: Any, second: Any) -> bool:
 def _same_system(first: Json, second: Json) -> bool:
     """The digests decide where both are exact and of one version of OpenMM, and the signatures otherwise."""
     a, b = first["systemDigest"], second["systemDigest"]
+    if a["openmm"] == b["openmm"] and a.get("forces") and b.get("forces") and a["forces"] != b["forces"]:
+        return False
     comparable = a["sha256"] and b["sha256"] and a["openmm"] == b["openmm"]
     equal = a["sha256"] and a["sha256"] == b["sha256"]
     if not equal:
@@ -48,20 +55,33 @@ def _same_system(first: Json, second: Json) -> bool:
     signatures = [parameters.get("forceSignature") for parameters in (first, second)]
     if signatures[0] is None or signatures[1] is None:
         return bool(equal or not comparable)
-    if comparable and not any(parameters["systemDigest"].get("python") for parameters in (first, second)):
+    exact = comparable and not any(parameters["systemDigest"].get("python") for parameters in (first, second))
+    # Release 0.3 took the digest of the System as the script had last edited it, and wrote no "forces".
+    if exact and (equal or ("forces" in a) == ("forces" in b)):
         return bool(equal)
-    return _same_signature(signatures[0], signatures[1])
+    same = _same_signature(signatures[0], signatures[1])
+    if same is None or (same and exact):
+        cause = "they give no finite energy where they were tried" if same is None else "their XML differs"
+        message = f"Two Systems are taken to be the same, but that is not certain: {cause}."
+        warnings.warn(message, ReliabilityWarning, stacklevel=4)
+    return same is not False
 
 
-def _same_signature(first: Json, second: Json) -> bool:
+def _same_signature(first: Json, second: Json) -> bool | None:
+    """Return None if there is nothing to compare."""
     if first["structure"] != second["structure"] or len(first["rows"]) != len(second["rows"]):
         return False
+    # An energy that is next to nothing is mostly rounding, so it is held to the scale of the lattice's forces.
+    same, scale = None, 0.01 * np.abs((first["rows"][0] or [0, 0])[1:]).max()
     for a, b in zip(first["rows"], second["rows"], strict=True):
         if a is None or b is None:
-            continue  # One platform's infinity is another's huge number.
-        if len(a) != len(b) or not np.abs(np.subtract(a, b)).max() <= first["tolerance"] * max(a[0], b[0]):
+            if (a or b) and abs((a or b)[-1]) < _OVERFLOW:
+                return False
+        elif len(a) != len(b) or not agree(a[1:], b[1:], first["tolerance"], scale=scale):
             return False
-    return True
+        else:
+            same = True
+    return same
 
 
 def refuse_dependent(runs: Sequence[Run]) -> None:

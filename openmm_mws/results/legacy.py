@@ -5,7 +5,7 @@ import openmm
 
 from .._types import Json
 from ..contexts import identity
-from ..contexts.layout import Layout
+from ..contexts.record import Record, sha256
 from ..systems.fluid import fluid_system
 
 #: How that release's compiled force was written.
@@ -36,11 +36,11 @@ def with_signature(parameters: Json) -> Json:
         system = fluid_system(count, (count / density) ** (1 / 3))
         xml = openmm.XmlSerializer.serialize(system)
         forms = (xml, xml[: xml.index("\t<Forces>")] + _COMPILED)
-        if stored["sha256"] in (identity.digest_of_xml(form)["sha256"] for form in forms):
+        if stored["sha256"] in map(sha256, forms):
             context = openmm.Context(system, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference"))
             context.setPositions(np.zeros((count, 3)))
             for name, value in parameters["contextParameters"].items():
                 context.setParameter(name, value)
-            signature = identity.signature(context, Layout.of(system), -1)
+            signature = identity.signature(context, Record.of(system), -1)
             return parameters | {"systemDigest": stored | {"python": True}, "forceSignature": signature}
     return parameters

@@ -132,7 +132,7 @@ class ScanTask(Task):
         simulation, reporters, made = self._built(build)
         self._check_targets(reporters)
         binding = validity.binding_of(simulation.context)
-        if binding.seed == 0:  # OpenMM has picked one at random, and the scan could not be repeated.
+        if binding.generator.seed == 0:  # OpenMM has picked one at random, and the scan could not be repeated.
             loading.renew_noise(binding, [self.seed])
         record = {"seed": self.seed, "labels": list(reporters), "made": made, "step": 0}
         write_record(self.directory, record)

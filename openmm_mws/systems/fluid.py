@@ -43,15 +43,14 @@ class YukawaFluid:
     ) -> None:
         length = box_length(numParticles, density)
         count = int(numParticles)
-        self.system = fluid_system(count, length)
-        setattr(self.system, packing.COMPILED, bool(compiled))
+        self.system = fluid_system(count, length, compiled)
         self.topology = bead_topology(count)
         self.topology.setUnitCellDimensions(openmm.Vec3(length, length, length))
         self.positions = packing.disordered(count, length, 3, CONTACT, seed)
 
 
-def fluid_system(count: int, length: float) -> openmm.System:
-    return packing.pair_system(YukawaForce(AMPLITUDE, KAPPA, SIGMA, CUTOFF), count, length)
+def fluid_system(count: int, length: float, compiled: bool = False) -> openmm.System:
+    return packing.pair_system(YukawaForce(AMPLITUDE, KAPPA, SIGMA, CUTOFF), count, length, compiled)
 
 
 def bond_order(positions: Array, length: float) -> float:

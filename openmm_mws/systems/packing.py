@@ -11,10 +11,17 @@ from .._arguments import positive, whole
 from .._limits import PARTICLES
 from .._types import Array
 
-#: The attribute by which a System asks for its Contexts to be accelerated.
-COMPILED = "mws_compiled"
 #: The share of the box that soft particles fill at the start, short of jamming, by the number of dimensions.
 _FILLED = {2: 0.8 * 4 / math.pi, 3: 0.6 * 6 / math.pi}
+
+
+class CompiledSystem(openmm.System):
+    """A System whose Contexts are accelerated. Pickling keeps a System's class, and none of its attributes."""
+
+    def __copy__(self) -> "CompiledSystem":
+        copied = openmm.XmlSerializer.clone(self)
+        copied.__class__ = type(self)
+        return copied
 
 
 def side(numParticles: int, density: float, dimensions: int, cutoff: float, most: float) -> float:
@@ -33,9 +40,9 @@ def side(numParticles: int, density: float, dimensions: int, cutoff: float, most
     return length
 
 
-def pair_system(force: openmm.CustomNonbondedForce, count: int, length: float) -> openmm.System:
+def pair_system(force: openmm.CustomNonbondedForce, count: int, length: float, compiled: bool) -> openmm.System:
     """Return a cubic box of particles of mass 1 under that force."""
-    system = openmm.System()
+    system = CompiledSystem() if compiled else openmm.System()
     system.setDefaultPeriodicBoxVectors(*(length * np.eye(3)))
     for _ in range(count):
         system.addParticle(1)

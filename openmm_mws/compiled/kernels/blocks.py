@@ -47,6 +47,25 @@ def read(blocks: Array, offset: int, slots: Indices) -> Array:
 
 
 @jit
+def write(blocks: Array, offset: int, lanes: Indices, values: Array) -> None:
+    """Undo `read`. `lanes` has the particle in each lane of each block."""
+    for b in range(len(blocks)):
+        for lane in range(LANES):
+            for axis in range(3):
+                blocks[b, offset + axis * LANES + lane] = values[lanes[b, lane], axis]
+
+
+@jit
+def is_finite(blocks: Array, offset: int) -> bool:
+    finite = True
+    for b in range(len(blocks)):
+        rows = blocks[b, offset:]
+        for i in range(WIDTH):
+            finite &= abs(rows[i]) < np.inf
+    return finite
+
+
+@jit
 def weighted_sum(blocks: Array, offset: int, axis: int, mass: int, by_mass: bool, slots: Indices) -> float:
     """Add up one axis of a variable, in the order of the particles. Massless ones do not count."""
     total = 0.0

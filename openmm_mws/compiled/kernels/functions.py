@@ -29,14 +29,14 @@ def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
 
 @inline
 def exp(x: float) -> float:
-    """2ⁿ exp(r), with |r| at most ln 2 / 2. What would be under 1e-307 is 0."""
+    """2ⁿ exp(r), with |r| at most ln 2 / 2. The power is applied in halves, since alone it may be out of range."""
+    x = 710.0 if x > 710.0 else -746.0 if x < -746.0 else x
     shifted = fused(x, 1 / math.log(2), _WHOLE)
     n = shifted - _WHOLE
     r = fused(n, -_LN2_LOW, fused(n, -_LN2_HIGH, x))
     series = fused(_polynomial(r * r, _EXP_ODD), r, _polynomial(r * r, _EXP_EVEN))
-    value = series * from_bits((bits_of(shifted) + 1023) << 52)
-    value = 0.0 if x < -708.0 else value
-    return np.inf if x > 709.0 else value
+    half = bits_of(shifted) >> 1
+    return series * from_bits((half + 1023) << 52) * from_bits((bits_of(shifted) - half + 1023) << 52)
 
 
 @inline
@@ -50,21 +50,28 @@ def positive_log(x: float) -> float:
 
 @inline
 def log(x: float) -> float:
-    value = positive_log(x) if x < np.inf else x
+    tiny = x < 2.0**-1000  # The smallest numbers have no exponent of their own.
+    value = positive_log(x * 2.0**100 if tiny else x) - (100 * math.log(2) if tiny else 0.0)
+    value = value if x < np.inf else x
     value = -np.inf if x == 0 else value
     return np.nan if x < 0 else value
 
 
 @inline
 def tanh(x: float) -> float:
-    return 1 - 2 / (exp(2 * x) + 1)
+    """Near zero the exponential would cancel, and it is the quotient of two series."""
+    grown, near = exp(2 * min(abs(x), 20.0)), abs(x) < 0.34
+    above = abs(x) * _polynomial(x * x, _EXP_ODD) if near else grown - 1
+    below = _polynomial(x * x, _EXP_EVEN) if near else grown + 1
+    return x if x != x else math.copysign(above / below, x)
 
 
 @inline
 def _reduced_sine(x: float, half_turns: float, shifted: float) -> float:
     """sin(x - π `half_turns`), with the sign that the last bit of `shifted` gives."""
     r = fused(half_turns, -_PI[2], fused(half_turns, -_PI[1], fused(half_turns, -_PI[0], x)))
-    return from_bits(bits_of(r * _polynomial(r * r, _LONG_SINE)) ^ (bits_of(shifted) << 63))
+    value = from_bits(bits_of(r * _polynomial(r * r, _LONG_SINE)) ^ (bits_of(shifted) << 63))
+    return 1.0 if value > 1 else -1.0 if value < -1 else value
 
 
 @inline

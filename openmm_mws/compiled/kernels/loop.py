@@ -27,8 +27,9 @@ class Call(NamedTuple):
     members: Indices
     table: Array
     constants: Array
+    room: Array
     box: Box
-    cutoff: float
+    limit: float
     listed: Array
     skin: float
 
@@ -81,7 +82,7 @@ def run(
         for call in calls:
             factor = 1.0 if call.switch < 0 else values[call.switch]
             if masks[wanted] >> call.group & 1 and factor != 0:
-                first = points, forces, call.members, particles, call.table, call.constants
-                _call(call.address, (*first, values, call.box, call.cutoff, factor, count < 0), 0.0)
+                first = points, forces, call.members, particles, call.table, call.constants, call.room
+                _call(call.address, (*first, values, call.box, call.limit, factor), 0.0)
         place[answered] = 1
     return wanted, count

@@ -10,9 +10,6 @@ from numba.extending import intrinsic
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 _POINT = ir.VectorType(_DOUBLE, 4)
-#: Adding this and taking it off again rounds a force to a multiple of 2⁻³². Sums of those are exact up to 2²¹, and so
-#: do not depend on the order of the pairs, or on when they were listed.
-ROUNDER = 1.5 * 2**20
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
@@ -138,9 +135,10 @@ def _eight_squares(tilted: bool) -> Any:
             for axis in (2, 1, 0):
                 images = builder.fneg(_call(builder, "rint", builder.fmul(apart[axis], inverse[axis])))
                 for k in vectors[axis] if tilted else [axis]:
-                    apart[k] = _call(builder, "fmuladd", images, vectors[axis][k], apart[k])
-            x, y, z = apart
-            square = _call(builder, "fmuladd", x, x, _call(builder, "fmuladd", y, y, builder.fmul(z, z)))
+                    apart[k] = builder.fadd(apart[k], builder.fmul(images, vectors[axis][k]))
+            # Rounded as OpenMM rounds it, since a pair of a lattice can lie on a cutoff or a step.
+            x, y, z = (builder.fmul(each, each) for each in apart)
+            square = builder.fadd(builder.fadd(x, y), z)
             data = context.make_array(squares)(context, builder, target).data
             builder.store(square, builder.bitcast(builder.gep(data, [start]), square.type.as_pointer()), align=8)
 
@@ -151,24 +149,24 @@ def _eight_squares(tilted: bool) -> Any:
 
 def _push(tilted: bool) -> Any:
     @intrinsic
-    def push(_: Any, points: Any, forces: Any, i: Any, j: Any, box: Any, scale: Any) -> Any:
+    def push(_: Any, points: Any, forces: Any, i: Any, j: Any, box: Any, scale: Any, rounder: Any) -> Any:
         """Add `scale` times the nearest image of ``points[i] - points[j]``, rounded, to i's force; take it from j's."""
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            array, sums, first, second, numbers, factor = arguments
+            array, sums, first, second, numbers, factor, added = arguments
             apart = builder.fsub(*(_load(context, builder, points, array, row) for row in (first, second)))
             ax, by, cz, bx, cx, cy, *inverse = cgutils.unpack_tuple(builder, numbers)
             for axis, vector in [(2, (cx, cy, cz)), (1, (bx, by)), (0, (ax,))] if tilted else [(None, (ax, by, cz))]:
                 images = _call(builder, "rint", builder.fmul(apart, _point(builder, *inverse)))
                 images = images if axis is None else _lanes(builder, images, *[axis] * 4)
                 apart = _call(builder, "fmuladd", images, builder.fneg(_point(builder, *vector)), apart)
-            rounder = ir.Constant(_POINT, [ROUNDER] * 4)
-            force = builder.fsub(_call(builder, "fmuladd", apart, _spread(builder, factor), rounder), rounder)
+            grid = _spread(builder, added)
+            force = builder.fsub(_call(builder, "fmuladd", apart, _spread(builder, factor), grid), grid)
             for row, combine in ((first, builder.fadd), (second, builder.fsub)):
                 address = _address(context, builder, forces, sums, row)
                 builder.store(combine(builder.load(address, align=8), force), address, align=8)
 
-        return types.void(points, forces, types.int64, types.int64, box, types.float64), generate
+        return types.void(points, forces, types.int64, types.int64, box, types.float64, types.float64), generate
 
     return push
 

@@ -1,16 +1,15 @@
-"""Compiled forms of OpenMM's forces. A new kind is one file, and one entry here."""
+"""Compiled forms of OpenMM's forces. A new kind is one function, and one entry here."""
 
 from collections.abc import Callable
 
 import openmm
 
-from ..._types import Array
 from ...perturbations.hidden import SWITCH
 from ..printing import NotCompilable
-from .angles import custom_angles, harmonic_angles
 from .base import Setting, Term
+from .bonded import custom_angles, custom_bonds, harmonic_angles, harmonic_bonds
 from .external import external
-from .pairs import custom_bonds, harmonic_bonds, nonbonded
+from .pairs import nonbonded
 
 _KINDS: dict[str, Callable[[openmm.Force, Setting], Term]] = {
     "CustomNonbondedForce": nonbonded,
@@ -22,16 +21,18 @@ _KINDS: dict[str, Callable[[openmm.Force, Setting], Term]] = {
 }
 
 
-def compile_force(force: openmm.Force, parameters: list[str], box: Array, count: int) -> Term | None:
-    """Return a force's compiled form, or None if it has none. `parameters` are the Context's, in their order."""
-    setting, inner = Setting(parameters, box, count, force.getForceGroup()), force
+def compile_force(force: openmm.Force, parameters: list[str], count: int) -> Term:
+    """Return a force's compiled form, or raise `NotCompilable`. `parameters` are the Context's, in their order."""
+    setting = Setting(parameters, count, force.getForceGroup())
     if force.getName().startswith(SWITCH) and isinstance(force, openmm.CustomCVForce):
-        setting = Setting(parameters, box, count, force.getForceGroup(), switch=parameters.index(force.getName()))
-        inner = force.getCollectiveVariable(0)
+        setting = setting._replace(switch=parameters.index(force.getName()))
+        wrapper, force = force, force.getCollectiveVariable(0)  # noqa: F841, since the wrapper owns the force.
+    if type(force).__name__ not in _KINDS:
+        raise NotCompilable(f"a {type(force).__name__} has no compiled form")
     try:
-        return _KINDS[type(inner).__name__](inner, setting) if type(inner).__name__ in _KINDS else None
-    except (NotCompilable, RecursionError):
-        return None
+        return _KINDS[type(force).__name__](force, setting)
+    except RecursionError:
+        raise NotCompilable("its expression is nested too deeply") from None
 
 
 __all__ = ["Term", "compile_force"]

@@ -1,30 +1,28 @@
-"""What all compiled forces share: reading an energy with its parameters, and writing code for its derivatives."""
+"""What all compiled forces share: reading an energy with its parameters, and calling the code written for it."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import openmm
-import sympy
 from numpy.typing import NDArray
 
 from ..._limits import OPERATIONS
 from ..._types import Array
 from ...expressions import parse
-from .. import printing
-from ..calculus import Calculus
+from .. import lepton, printing
 from ..kernels import caching, loop
-from ..kernels.pairs import Indices, box_of, padded
+from ..kernels.pairs import Indices, box_of
+from ..lepton import Expression
 from ..neighbours import Order
 from ..printing import HEADER, NotCompilable, Printer, indented
 
 
 class Setting(NamedTuple):
-    """The Context's `parameters` and `box`, its `count` of particles, and where a force stands in it."""
+    """The Context's `parameters` and its `count` of particles, and where a force stands in it."""
 
     parameters: list[str]
-    box: Array
     count: int  # type: ignore[assignment]
     group: int
     #: The index of the parameter that multiplies it, if it is a ForcePerturbation's.
@@ -32,39 +30,63 @@ class Setting(NamedTuple):
 
 
 class Energy:
-    """An energy in SymPy's terms. `table` has a column for each of `columns`, the parameters of each member.
+    """An `expression`, and a `table` with a row of parameters, the `columns`, for each particle, bond or angle.
 
-    A column that is the same for all becomes a constant. Each of `suffixes` makes a copy of the others.
+    Each of `suffixes` gives the columns' names for one of the particles. A column that is the same in all rows joins
+    the expression's numbers in `constants`. The code gets those as it runs, so a change of them needs no new code.
     """
 
-    def __init__(self, setting: Setting, columns: Sequence[str], table: Array, suffixes: Sequence[str] = ("",)) -> None:
-        self.calculus = Calculus()
-        self.names: dict[str, Any] = {name: sympy.Symbol(f"g{i}") for i, name in enumerate(setting.parameters)}
-        table = table.reshape(len(table), len(columns))
-        varying = [k for k in range(len(columns)) if len(table) and np.ptp(table[:, k])]
-        self.table: Array = np.ascontiguousarray(table[:, varying])
-        for k, column in enumerate(columns):
-            constant = None if k in varying else self.calculus.constant(table[0, k] if len(table) else 1)
-            for end, suffix in enumerate(suffixes):
-                self.names[column + suffix] = constant or sympy.Symbol(f"p{end}_{varying.index(k)}")
-
-    def read(self, text: str, variables: Mapping[str, Any], **functions: tuple[int, Callable[..., Any]]) -> Any:
+    def __init__(
+        self, setting: Setting, text: str, columns: Sequence[str], table: Array, suffixes: Sequence[str] = ("",)
+    ) -> None:
         try:
-            tree = parse(text, {name: arity for name, (arity, _) in functions.items()})
-            OPERATIONS.check(tree.size, "it")
+            tree = parse(text, {"pow": 2, "periodicdistance": 6})
+            OPERATIONS.check(tree.size, "its expression")
         except ValueError as error:
             raise NotCompilable(str(error)) from None
-        return self.calculus.symbolic(tree, self.names | dict(variables), {n: f for n, (_, f) in functions.items()})
+        self.expression = lepton.read(tree)
+        self.constants: list[float] = []
+        table = table.reshape(len(table), len(columns))
+        varying = [k for k in range(len(columns)) if (table[:, k].view(np.int64) != table[:1, k].view(np.int64)).any()]
+        self.table: Array = np.ascontiguousarray(table[:, varying])
+        self._steady = {name: printing.Term(f"values[{i}]", False) for i, name in enumerate(setting.parameters)}
+        #: For each name of a varying parameter, whose it is and its column in `table`.
+        self._varying: dict[str, tuple[int, int]] = {}
+        for k, column in enumerate(columns):
+            constant = None if k in varying else self._constant(table[0, k] if len(table) else 1)
+            for end, suffix in enumerate(suffixes):
+                if constant is None:
+                    self._varying[column + suffix] = end, varying.index(k)
+                else:
+                    self._steady[column + suffix] = constant
+        self._numbers: dict[str, printing.Term] = {}
 
-    def code(self, expressions: Sequence[Any], varying: Callable[[str], str]) -> tuple[Printer, list[str]]:
-        """Return the code for some expressions, and their names in it. `varying` has the code for all other symbols."""
+    def _constant(self, value: float) -> printing.Term:
+        self.constants.append(float(value))
+        return printing.Term(f"constants[{len(self.constants) - 1}]", False)
+
+    def code(
+        self, expressions: Sequence[Expression], variables: dict[str, str], column: Callable[[int, int], str]
+    ) -> tuple[Printer, list[str]]:
+        """Return the code for some expressions, and their names in it.
+
+        `variables` has the code for the coordinates, and ``column(end, index)`` gives that for a parameter.
+        """
 
         def lookup(name: str, _: int) -> printing.Term:
-            array = {"c": "constants", "g": "values"}.get(name[0])
-            return printing.Term(f"{array}[{name[1:]}]", False) if array else printing.Term(varying(name), True)
+            if name in variables or name in self._varying:
+                return printing.Term(variables.get(name) or column(*self._varying[name]), True)
+            if name not in self._steady:
+                raise NotCompilable(f"it uses {name!r}")
+            return self._steady[name]
 
-        printer = Printer(lookup)
-        return printer, [printer(tree).code for tree in self.calculus.trees(expressions)]
+        def number(value: float) -> printing.Term:
+            if repr(value) not in self._numbers:
+                self._numbers[repr(value)] = self._constant(value)
+            return self._numbers[repr(value)]
+
+        printer = Printer(lookup, number=number, distance="r" if "r" in variables else None)
+        return printer, [printer(expression).code for expression in expressions]
 
 
 def custom_columns(force: openmm.Force, member: str) -> list[str]:
@@ -83,32 +105,29 @@ def rows_of(force: openmm.Force, member: str, size: int) -> tuple[NDArray[np.int
 
 
 class Term(abc.ABC):
-    """A compiled force. `body` adds it to ``forces``, times ``factor``, and its energy to ``total`` if ``wanted``."""
+    """A compiled force. The code `pushing` adds it to ``forces``, times ``factor``, and `summing` gives its energy."""
 
-    #: Whether its sums are exact, and so must come before any that are not.
-    rounded = False
     #: False if OpenMM adds a constant to its energy.
     whole_energy = True
+    #: The square distance from which on pairs do not count.
+    _limit = np.inf
+    #: Memory for the code to work in.
+    _room = np.empty(0)
 
     def __init__(
-        self, setting: Setting, energy: Energy, body: list[str], box: Array | None, cutoff: float = np.inf
+        self, setting: Setting, energy: Energy, pushing: list[str], summing: list[str], periodic: bool
     ) -> None:
-        self.group, self._switch = setting.group, setting.switch
-        head = "def kernel(points, forces, members, particles, table, constants, values, box, cutoff, factor, wanted):"
-        self._kernel = caching.load(
-            "\n".join(
-                [
-                    HEADER,
-                    "@jit",
-                    head,
-                    *indented(["simd.prefer_wide_vectors()", "total = 0.0", *body, "return total"]),
-                    "",
-                ]
-            )
+        self.group, self._switch, self._periodic = setting.group, setting.switch, periodic
+        head = "def kernel(points, forces, members, particles, table, constants, room, values, box, limit, factor):"
+        self._pushing, self._summing = (
+            caching.load("\n".join([HEADER, "@jit", head, *indented(["simd.prefer_wide_vectors()", *body]), ""]))
+            for body in ([*pushing, "return 0.0"], summing)
         )
-        self._table, self._constants = energy.table, np.array(energy.calculus.constants, float)
-        self._box, self._cutoff = box_of(box), float(cutoff)
-        self._address = 0
+        self._table, self._constants = energy.table, np.array(energy.constants, float)
+        self._box, self._address = box_of(None), 0
+
+    def set_box(self, box: Array) -> None:
+        self._box = box_of(box if self._periodic else None)
 
     @abc.abstractmethod
     def _members(self, points: Array, order: Order) -> Indices:
@@ -123,44 +142,51 @@ class Term(abc.ABC):
 
     def call(self, points: Array, order: Order) -> loop.Call:
         members, listed, skin = self._listing(points, order)
-        fixed = self._table, self._constants
+        own = self._table, self._constants, self._room
         if not self._address:
-            scalars = self._box, self._cutoff, 1.0, False
-            self._address = loop.address_of(
-                self._kernel, points, points, members, order.particles, *fixed, fixed[1], *scalars
-            )
+            first = points, points, members, order.particles
+            self._address = loop.address_of(self._pushing, *first, *own, self._constants, self._box, self._limit, 1.0)
         switch = -1 if self._switch is None else self._switch
-        return loop.Call(self._address, self.group, switch, members, *fixed, self._box, self._cutoff, listed, skin)
+        return loop.Call(self._address, self.group, switch, members, *own, self._box, self._limit, listed, skin)
 
-    def add(self, points: Array, forces: Array, order: Order, values: Array, wanted: bool) -> float:
-        """Add to `forces`, and return the energy if it is `wanted`. `values` begins with the Context's parameters."""
+    def add(self, points: Array, forces: Array | None, order: Order, values: Array) -> float:
+        """Add to `forces`, or return the energy if there are none. `values` begins with the Context's parameters."""
         factor = 1.0 if self._switch is None else values[self._switch]
         if factor == 0:
             return 0.0
-        arrays = self._members(points, order), order.particles, self._table, self._constants, values
-        return factor * self._kernel(points, forces, *arrays, self._box, self._cutoff, factor, wanted)
+        kernel, forces = (self._summing, points) if forces is None else (self._pushing, forces)
+        arrays = self._members(points, order), order.particles, self._table, self._constants, self._room, values
+        return factor * kernel(points, forces, *arrays, self._box, self._limit, factor)
 
 
 class ListedTerm(Term):
-    """A force on fixed rows of `particles`."""
+    """A force on fixed rows of `particles`, which are taken one by one, as ``members[k]``, in the Force's order.
+
+    The code `reading` works out the `variables` of a row. `pushing` is filled in with the names of the `slopes`.
+    """
 
     def __init__(
-        self, setting: Setting, energy: Energy, body: list[str], box: Array | None, particles: NDArray[np.int64]
+        self,
+        setting: Setting,
+        energy: Energy,
+        particles: NDArray[np.int64],
+        variables: dict[str, str],
+        reading: list[str],
+        slopes: list[Expression],
+        pushing: list[str],
+        periodic: bool,
     ) -> None:
-        super().__init__(setting, energy, body, box)
+        def loop(expressions: list[Expression], lines: list[str]) -> list[str]:
+            printer, names = energy.code(expressions, variables, lambda _, index: f"table[k, {index}]")
+            inside = [*reading, *printer.inside, *(line.format(*names) for line in lines)]
+            return [*printer.before, "for k in range(len(members)):", *indented(inside)]
+
+        summing = ["total = 0.0", *loop([energy.expression], ["total += {0}"]), "return total"]
+        super().__init__(setting, energy, loop(slopes, pushing), summing, periodic)
         self._particles = particles
         self._slots: tuple[Order, Indices] | None = None
 
     def _members(self, points: Array, order: Order) -> Indices:
         if self._slots is None or self._slots[0] is not order:
-            self._slots = order, padded(order.slots[self._particles])
+            self._slots = order, order.slots[self._particles]
         return self._slots[1]
-
-
-def periodic_box(force: openmm.Force, setting: Setting) -> Array | None:
-    return setting.box if force.usesPeriodicBoundaryConditions() else None
-
-
-def listed_column(name: str) -> str:
-    """Return the code for a parameter of row k."""
-    return f"table[k, {name.removeprefix('p0_')}]"

@@ -1,110 +1,132 @@
-"""Forces that depend on the distance between two particles."""
+"""A force between all pairs of particles that are within a cutoff."""
 
-from typing import Any
+import math
 
 import numpy as np
 import openmm
 
 from ..._types import Array
-from ..calculus import call
-from ..kernels.pairs import BATCH, Indices
-from ..kernels.simd import ROUNDER
+from ...expressions import parse
+from .. import lepton
+from ..derivatives import derivative
+from ..kernels.pairs import BATCH, Indices, room_for
+from ..lepton import Expression
 from ..neighbours import Neighbours, Order
 from ..printing import NotCompilable, indented
-from .base import Energy, ListedTerm, Setting, Term, custom_columns, periodic_box, rows_of
+from .base import Energy, Setting, Term, custom_columns
 
 #: Without a cutoff every pair is listed. Beyond this many particles that takes too much memory.
 _MOST_WITHOUT_CUTOFF = 6000
+#: OpenMM's switching function, applied to an `energy` and to its `slope`. It begins at `start`, and is `width` wide.
+_BEYOND = "; t = (r - start)/width; s = 1 + t*t*t*(-10 + t*(15 - t*6))"
+_SWITCHED = (
+    "select(step(start - r), energy, energy*s)" + _BEYOND,
+    "select(step(start - r), slope, s*slope + energy*(t*t*(-30 + t*(60 - t*30))/width))" + _BEYOND,
+)
 
 
-def _body(energy: Energy, expression: Any, *, by_particle: bool) -> list[str]:
-    """Pick the pairs within the cutoff, fetch their parameters, evaluate in a vector loop, and add up the forces."""
-    r, width = energy.calculus.r, energy.table.shape[1]
-    ends = range(2 if by_particle else 1)
-    # All in one array at fixed offsets, so that the compiler can see that they do not overlap.
-    rows = ["r2", "scale", "energy", *(f"p{end}_{column}" for end in ends for column in range(width))]
+def _body(energy: Energy, expression: Expression, results: list[str]) -> list[str]:
+    """Pick the pairs within the cutoff, fetch their parameters, evaluate in a vector loop, and keep the `results`."""
+    width = energy.table.shape[1]
 
-    def cell(name: str) -> str:
-        return f"work[{rows.index(name) * BATCH} + k]"
+    def cell(end: int, column: int) -> str:
+        """All are in one array at fixed offsets, after the square distances, so the compiler sees no overlap."""
+        return f"work[{(1 + end * width + column) * BATCH} + k]"
 
-    printer, (value, scale) = energy.code([expression, -expression.diff(r) / r], cell)
+    printer, (value,) = energy.code([expression], {"r": "r"}, cell)
     # An expression need not give the same bits with its ends swapped, so the lower particle is always the first.
-    owners = [
+    fetch = [
         "i, j = particles[part[chosen[k], 0]], particles[part[chosen[k], 1]]",
         "row0, row1 = min(i, j), max(i, j)",
+        *(f"{cell(end, column)} = table[row{end}, {column}]" for end in (0, 1) for column in range(width)),
     ]
-    fetch = [f"{cell(f'p{end}_{column}')} = table[row{end}, {column}]" for end in ends for column in range(width)]
     loop = [
         f"part = members[start : start + {BATCH}]",
-        "count = pairs.gather(points, part, box, cutoff, work, chosen)",
-        *(
-            ["for k in range(count):", *indented([*(owners if by_particle else ["row0 = start + chosen[k]"]), *fetch])]
-            if width
-            else []
-        ),
+        "count = pairs.gather(points, part, box, limit, work, chosen)",
+        *(["for k in range(count):", *indented(fetch)] if width else []),
+        "pairs.keep(part, chosen, count, near[total:])",
+        "new_scales, new_sizes = scales[total:], sizes[total:]",
         "for k in range(count):",
-        *indented([*printer.inside, f"{cell('scale')} = factor * {scale} if {cell('r2')} != 0.0 else 0.0"]),
-        *indented([f"{cell('energy')} = {value}"]),
-        f"pairs.scatter(points, forces, part, box, work[{BATCH}:], chosen, count)",
-        "if wanted:",
-        *indented(["for k in range(count):", f"    total += ({cell('energy')} + {ROUNDER}) - {ROUNDER}"]),
+        *indented(["r = math.sqrt(work[k])", *printer.inside, *(line.format(value) for line in results)]),
+        "total += count",
     ]
     return [
-        f"work, chosen = np.empty({len(rows) * BATCH}), np.empty({BATCH + 8}, np.uint32)",
+        f"work, chosen = np.empty({(1 + 2 * width) * BATCH + 8}), np.empty({BATCH + 8}, np.uint32)",
+        "sums, near, scales, sizes = pairs.shares_of(room, len(points), len(members))",
         *printer.before,
+        "total = 0",
         f"for start in range(0, len(members), {BATCH}):",
         *indented(loop),
     ]
 
 
-class _Nonbonded(Term):
-    rounded = True
+def _square_limit(cutoff: float) -> float:
+    """Return the least square whose root is not below `cutoff`. OpenMM compares the root."""
+    limit = cutoff * cutoff
+    while math.sqrt(lower := math.nextafter(limit, 0)) >= cutoff > 0:
+        limit = lower
+    return limit
 
-    def __init__(self, setting: Setting, energy: Energy, body: list[str], force: openmm.CustomNonbondedForce) -> None:
-        box = periodic_box(force, setting)
-        cutoff = force.getCutoffDistance()._value if force.getNonbondedMethod() != force.NoCutoff else np.inf
-        super().__init__(setting, energy, body, box, cutoff)
+
+def _switched(value: Expression, slope: Expression, start: float, cutoff: float) -> list[Expression]:
+    meanings = {"energy": value, "slope": slope, "start": lepton.number(start), "width": lepton.number(cutoff - start)}
+
+    def filled(part: Expression, arguments: list[Expression]) -> Expression:
+        known = meanings.get(part.value) if part.operation == "name" else None
+        return known or Expression(part.operation, *arguments, value=part.value)
+
+    return [lepton.read(parse(text)).map(filled) for text in _SWITCHED]
+
+
+class _Nonbonded(Term):
+    def __init__(self, setting: Setting, force: openmm.CustomNonbondedForce, cutoff: float) -> None:
+        table = np.array([force.getParticleParameters(i) for i in range(force.getNumParticles())], float)
+        energy = Energy(setting, force.getEnergyFunction(), custom_columns(force, "Particle"), table, ("1", "2"))
+        value, slope = energy.expression, derivative(energy.expression, "r")
+        if cutoff < np.inf and force.getUseSwitchingFunction():
+            value, slope = _switched(value, slope, force.getSwitchingDistance()._value, cutoff)
+        results = ["new_scales[k] = scale = -factor * {0}", "new_sizes[k] = abs(scale * r)"]
+        pushing = _body(energy, Expression("/", slope, lepton.name("r")), results)
+        pushing.append("pairs.scatter(points, forces, sums, box, near, scales, sizes[:total])")
+        summing = [*_body(energy, value, ["new_sizes[k] = {0}"]), "return pairs.exact_sum(sizes[:total])"]
+        super().__init__(setting, energy, pushing, summing, force.usesPeriodicBoundaryConditions())
         self.whole_energy = not force.getUseLongRangeCorrection()
+        self._cutoff, self._count = cutoff, setting.count
+        self._limit = _square_limit(cutoff) if cutoff < np.inf else np.inf
         exclusions = [force.getExclusionParticles(i) for i in range(force.getNumExclusions())]
-        self._neighbours = Neighbours(cutoff, box, np.array(exclusions, np.int64).reshape(-1, 2), setting.count)
+        self._exclusions = np.array(exclusions, np.int64).reshape(-1, 2)
+        self._room = room_for(self._count, 0)
+
+    def set_box(self, box: Array) -> None:
+        self._neighbours = Neighbours(self._cutoff, box if self._periodic else None, self._exclusions, self._count)
+        super().set_box(box)
 
     def _members(self, points: Array, order: Order) -> Indices:
-        return self._neighbours.pairs(points, order)
+        pairs = self._neighbours.pairs(points, order)
+        if len(self._room) < 4 * self._count + 3 * len(pairs):
+            self._room = room_for(self._count, len(pairs) * 5 // 4)
+        return pairs
 
     def _listing(self, points: Array, order: Order) -> tuple[Indices, Array, float]:
-        return self._neighbours.last(order) or (np.zeros((0, 2), np.uint32), points, -1.0)
+        last = self._neighbours.last(order)
+        fits = last is not None and len(self._room) >= 4 * self._count + 3 * len(last[0])
+        return last if last is not None and fits else (np.zeros((0, 2), np.uint32), points, -1.0)
 
     def used(self, times: int) -> None:
         self._neighbours.used(times)
 
 
 def nonbonded(force: openmm.CustomNonbondedForce, setting: Setting) -> Term:
-    has_cutoff = force.getNonbondedMethod() != force.NoCutoff
-    if force.getNumInteractionGroups() or force.getNumComputedValues() or force.getNumTabulatedFunctions():
-        raise NotCompilable("it has interaction groups, computed values or tables")
-    if not has_cutoff and setting.count > _MOST_WITHOUT_CUTOFF:
-        raise NotCompilable("it has too many pairs")
-    table = np.array([force.getParticleParameters(i) for i in range(force.getNumParticles())], float)
-    energy = Energy(setting, custom_columns(force, "Particle"), table, suffixes=("1", "2"))
-    r, constant = energy.calculus.r, energy.calculus.constant
-    expression = energy.read(force.getEnergyFunction(), {"r": r})
-    if has_cutoff and force.getUseSwitchingFunction():
-        start = force.getSwitchingDistance()._value
-        t = call("max", (r - constant(start)) * constant(1 / (force.getCutoffDistance()._value - start)), 0)
-        expression *= 1 + t**3 * (-10 + t * (15 - 6 * t))
-    return _Nonbonded(setting, energy, _body(energy, expression, by_particle=True), force)
-
-
-def _bonds(force: openmm.Force, setting: Setting, text: str, columns: list[str]) -> Term:
-    particles, table = rows_of(force, "Bond", 2)
-    energy = Energy(setting, columns, table)
-    body = _body(energy, energy.read(text, {"r": energy.calculus.r}), by_particle=False)
-    return ListedTerm(setting, energy, body, periodic_box(force, setting), particles)
-
-
-def harmonic_bonds(force: openmm.HarmonicBondForce, setting: Setting) -> Term:
-    return _bonds(force, setting, "k*(r - length)^2/2", ["length", "k"])
-
-
-def custom_bonds(force: openmm.CustomBondForce, setting: Setting) -> Term:
-    return _bonds(force, setting, force.getEnergyFunction(), custom_columns(force, "Bond"))
+    cutoff = force.getCutoffDistance()._value if force.getNonbondedMethod() != force.NoCutoff else np.inf
+    for found, what in (
+        (force.getNumTabulatedFunctions(), "tabulated functions"),
+        (force.getNumInteractionGroups(), "interaction groups"),
+        (force.getNumComputedValues(), "computed values"),
+        (
+            cutoff == np.inf and setting.count > _MOST_WITHOUT_CUTOFF,
+            f"no cutoff, and over {_MOST_WITHOUT_CUTOFF} particles",
+        ),
+    ):
+        if found:
+            raise NotCompilable(f"it has {what}")
+    return _Nonbonded(setting, force, cutoff)

@@ -1,0 +1,81 @@
+"""Distances and angles, rounded as OpenMM's Reference platform rounds them. Without a periodic box, `box` is zeros."""
+
+import math
+
+import numpy as np
+
+from ..._types import Array
+from .caching import inline
+from .pairs import Box
+
+Vector = tuple[float, float, float]
+
+
+@inline
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inline
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def length(a: Vector) -> float:
+    return math.sqrt(_dot(a, a))
+
+
+@inline
+def _image(x: float, y: float, z: float, box: Box) -> Vector:
+    ax, by, cz, bx, cx, cy = box[:6]
+    if ax:
+        n = np.floor(z / cz + 0.5)
+        x, y, z = x - n * cx, y - n * cy, z - n * cz
+        n = np.floor(y / by + 0.5)
+        x, y = x - n * bx, y - n * by
+        x -= np.floor(x / ax + 0.5) * ax
+    return x, y, z
+
+
+@inline
+def distance(x1: float, y1: float, z1: float, x2: float, y2: float, z2: float, box: Box) -> float:
+    return length(_image(x1 - x2, y1 - y2, z1 - z2, box))
+
+
+@inline
+def direction(x1: float, y1: float, z1: float, x2: float, y2: float, z2: float, box: Box) -> Vector:
+    """Return the gradient of `distance` by the first point, which is zero where the two coincide."""
+    apart = _image(x1 - x2, y1 - y2, z1 - z2, box)
+    r = length(apart)
+    return (0.0, 0.0, 0.0) if r == 0 else (apart[0] / r, apart[1] / r, apart[2] / r)
+
+
+@inline
+def separation(points: Array, i: int, j: int, box: Box) -> Vector:
+    """Return the vector from point i to the nearest image of point j."""
+    return _image(points[j, 0] - points[i, 0], points[j, 1] - points[i, 1], points[j, 2] - points[i, 2], box)
+
+
+@inline
+def pull(forces: Array, i: int, j: int, along: Vector, scale: float) -> None:
+    """Add `scale` times a vector to the force on i, and take it from that on j."""
+    for axis in range(3):
+        forces[i, axis] += scale * along[axis]
+        forces[j, axis] -= scale * along[axis]
+
+
+@inline
+def angle(a: Vector, b: Vector) -> float:
+    cosine = _dot(a, b) / math.sqrt(_dot(a, a) * _dot(b, b))
+    return 0.0 if cosine >= 1 else math.pi if cosine <= -1 else math.acos(cosine)
+
+
+@inline
+def bend(forces: Array, end: int, apex: int, own: Vector, other: Vector, slope: float) -> None:
+    """Turn one arm towards the other with a torque of `slope`. Both arms point to the apex.
+
+    As in OpenMM, it fades where their cross product is under 1e-6 nm².
+    """
+    normal = _cross(own, other)
+    pull(forces, end, apex, _cross(own, normal), slope / (_dot(own, own) * max(length(normal), 1e-6)))
