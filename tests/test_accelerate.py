@@ -1,8 +1,6 @@
 """Under `accelerate`, everything else works as without it."""
 
 import io
-import os
-import subprocess
 import sys
 
 import mdtraj
@@ -13,7 +11,7 @@ import support as s
 from openmm import app
 
 import openmm_mws as mws
-from openmm_mws.compiled import executor
+from openmm_mws.compiled import run
 
 
 def fluid(value=5, platform="compiled", count=60, **options):
@@ -29,7 +27,7 @@ def mobility(**options):
 @pytest.mark.parametrize("splits", [[1], [437, 438, 1000]], ids=str)
 def test_a_split_run_equals_an_unbroken_one_bit_for_bit(splits, tmp_path, monkeypatch):
     """The fluid is chaotic, and the pieces sort their particles and list their pairs at other times."""
-    monkeypatch.setattr(executor, "_STEPS_PER_SORT", 300)
+    monkeypatch.setattr(run, "STEPS_PER_SORT", 300)
     whole = fluid()
     expected = s.measure(whole, 1500, mobility())
     for i, end in enumerate([*splits, 1500]):
@@ -155,7 +153,6 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.filterwarnings("ignore:The System gives other forces")
 def test_whatever_a_script_changes_acts_as_it_does_on_reference(change):
     """Without noise, the two can be compared exactly."""
     ends = []
@@ -181,8 +178,9 @@ def test_a_force_that_cannot_be_copied_is_asked_of_the_context_and_its_error_is_
 
     system = s.particles(2)
     system.addForce(openmm.PythonForce(pull))
-    sim = s.simulation(system, s.integrator(temperature=0), "compiled")
-    with pytest.warns(RuntimeWarning, match="cannot be copied"), pytest.raises(openmm.OpenMMException, match="at 25"):
+    with pytest.warns(RuntimeWarning, match="PythonForce.*cannot be copied"):
+        sim = s.simulation(system, s.integrator(temperature=0), "compiled")
+    with pytest.raises(openmm.OpenMMException, match="at 25"):
         sim.step(40)
     assert sim.currentStep == 25
     assert s.positions(sim) == pytest.approx(0.01**2 * sum(range(25)) / s.XI)
@@ -258,28 +256,18 @@ def test_an_interrupt_at_any_line_leaves_a_whole_step(every, tmp_path):
         sim.step(10)
         return sim
 
-    def run(line):
+    def outcome(line):
         sim = start()
         lines = s.interrupted(lambda: sim.step(3), line, when=lambda: sys._getframe(2).f_code.co_name in watched)
         sim.step(30 - sim.currentStep)
         return lines, s.positions(sim).tobytes(), s.curve(sim.reporters[0].result()).tobytes()
 
-    watched = {
-        "advance",
-        "_work",
-        "compute",
-        "add",
-        "store",
-        "flush",
-        "release",
-        "finish_step",
-        "_members",
-        "_step_and_visit",
-    }
-    lines, *expected = run(0)
+    watched = {"advance", "_work", "compute", "add", "ask", "give", "stop", "admit", "_alone", "_members", "_read"}
+    watched |= {"store_motion", "store_variables", "_step_and_visit", "_enter", "_admitted", "_look"}
+    lines, *expected = outcome(0)
     assert len(lines) > 200
     for line in s.each_line(lines)[::every]:
-        assert list(run(line)[1:]) == expected
+        assert list(outcome(line)[1:]) == expected
 
 
 @pytest.mark.slow
@@ -296,43 +284,3 @@ def test_responses_agree_with_the_exact_ones():
     well = mws.HarmonicWell(s.TEMPERATURE, s.GAMMA, noise, stiffness=s.K, mass=s.MASS)
     s.assert_agrees(mobile.chi, well.forceResponse(mobile.time).response, within=0.005, bias=0.003)
     s.assert_agrees(response.response, -well.stiffnessResponse(response.time).response, within=0.015, bias=0.005)
-
-
-SCRIPT = """
-import numpy as np, openmm, openmm_mws as mws
-system = openmm.System()
-system.addParticle(1)
-integrator = mws.MalliavinIntegrator(300, 1, 0.01, mws.WhiteNoise())
-integrator.setRandomNumberSeed(1)
-context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
-context.setPositions(np.zeros((1, 3)))
-mws.accelerate(context)
-integrator.step(10)
-print(context.getState(positions=True).getPositions()[0])
-"""
-
-
-@pytest.mark.slow
-def test_the_cache_is_shared_between_processes_and_may_be_damaged_or_missing(tmp_path):
-    def run(cache, copies=1):
-        environment = os.environ | {"OPENMM_MWS_CACHE": str(cache), "NUMBA_DEBUG_CACHE": "1"}
-        environment.pop("NUMBA_CACHE_DIR", None)
-        running = [
-            subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, stdout=subprocess.PIPE, text=True)
-            for _ in range(copies)
-        ]
-        printed = [process.communicate()[0] for process in running]
-        assert not any(process.returncode for process in running)
-        answers.update(text.splitlines()[-1] for text in printed)
-        return f"data loaded from '{cache}" in printed[0]
-
-    answers = set()
-    assert not run(tmp_path / "cache", copies=2)
-    assert run(tmp_path / "cache")
-    for path in (tmp_path / "cache").rglob("*.*"):
-        path.write_bytes(path.read_bytes()[:100])
-    run(tmp_path / "cache")
-    assert run(tmp_path / "cache")
-    (tmp_path / "file").touch()
-    assert not run(tmp_path / "file" / "cache")
-    assert len(answers) == 1

@@ -7,7 +7,7 @@ import support as s
 from hypothesis import given
 from hypothesis import strategies as st
 
-from openmm_mws.compiled.forces import Forces
+from openmm_mws.compiled.kernels import caching
 from openmm_mws.compiled.neighbours import Neighbours, Order
 from openmm_mws.compiled.terms import compile_force
 
@@ -114,22 +114,21 @@ def assert_equals_openmm(force, box, configurations):
     system.setDefaultPeriodicBoxVectors(*box)
     if hasattr(force, "addGlobalParameter"):
         force.addGlobalParameter("g", 0.6)
-    term = compile_force(force, ["g"], box, count)
-    assert term is not None
+    term = compile_force(force, ["g"], count)
+    term.set_box(box)
     if isinstance(force, openmm.CustomNonbondedForce):
         # Reference's neighbour list can miss pairs in a tilted box. With a group it goes through them all.
         force.addInteractionGroup(range(count), range(count))
     system.addForce(force)
-    context, compiled = s.simulation(system, openmm.VerletIntegrator(1)).context, Forces(["g"], [term], None)
+    context = s.simulation(system, openmm.VerletIntegrator(1)).context
     order = Order(np.random.default_rng(0).permutation(count))
     for x in configurations:
         context.setPositions(x)
-        state, found = context.getState(forces=True, energy=True), np.empty((count, 4))
-        energy = compiled.compute(np.pad(x[order.particles], ((0, 0), (0, 1))), found, order, np.array([0.6]), -1, True)
+        state, found = context.getState(forces=True, energy=True), np.zeros((count, 4))
+        points = np.pad(x[order.particles], ((0, 0), (0, 1)))
+        _, energy = (term.add(points, forces, order, np.array([0.6])) for forces in (found, None))
         expected = state.getForces(asNumpy=True)._value
-        np.testing.assert_allclose(
-            found[order.slots, :3], expected, rtol=1e-8, atol=2e-8 + 1e-11 * np.abs(expected).max()
-        )
+        np.testing.assert_allclose(found[order.slots, :3], expected, rtol=1e-8, atol=1e-11 * np.abs(expected).max())
         assert energy == pytest.approx(state.getPotentialEnergy()._value, rel=1e-9, abs=1e-6)
     assert np.abs(expected).max() > 0.01
 
@@ -188,14 +187,15 @@ def test_the_list_holds_every_pair_within_the_cutoff_once(seed, count, periodic,
         assert set(map(tuple, near)) <= set(map(tuple, listed))
 
 
-def test_a_users_text_never_reaches_python(tmp_path, monkeypatch):
+def test_a_users_text_never_reaches_python(monkeypatch):
     """Lepton takes almost anything as a name."""
-    monkeypatch.setenv("OPENMM_MWS_CACHE", str(tmp_path))
+    sources, load = [], caching.load
+    monkeypatch.setattr(caching, "load", lambda source: sources.append(source) or load(source))
     name = "__import__['os'].lambda"
     force = openmm.CustomBondForce(f"{name}*r^7*E*I; E = 2; I = r")
     force.addPerBondParameter(name)
     for i in (1, 2):
         force.addBond(0, i, [i])
     assert_equals_openmm(force, 9 * np.eye(3), [np.eye(3)])
-    (source,) = tmp_path.glob("*.py")
-    assert "__import__" not in source.read_text()
+    assert len(sources) == 2
+    assert "__import__" not in "".join(sources)

@@ -208,11 +208,11 @@ def test_the_vector_functions_are_as_good_as_the_c_librarys():
             values[0, i], values[1, i], values[2, i] = functions.exp(v), functions.log(v), functions.tanh(v)
         return values
 
-    sizes = np.geomspace(1e-300, 700, 2000)
+    sizes = np.concatenate([np.geomspace(1e-323, 700, 2000), np.linspace(700, 750, 200)])
     x = np.concatenate([sizes, -sizes, np.linspace(-3, 3, 601), [800, -800, 1e300, np.inf, -np.inf, np.nan]])
     with np.errstate(all="ignore"):
-        for found, exact, floor in zip(each(x), (np.exp, np.log, np.tanh), (0, 0, 1e-15), strict=True):
-            np.testing.assert_allclose(found, exact(x), rtol=1e-15, atol=floor)
+        for found, exact in zip(each(x), (np.exp, np.log, np.tanh), strict=True):
+            np.testing.assert_allclose(found, exact(x), rtol=1e-15, atol=1e-323)
 
 
 def test_the_sine_and_the_cosine_are_as_good_as_the_c_librarys():

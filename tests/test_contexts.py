@@ -149,9 +149,9 @@ class Stiffening:
 def test_a_force_that_another_reporter_changes_is_caught(platform):
     sim = start(dimers(), platform=platform)
     sim.reporters += [mobility(), Stiffening()]
-    with pytest.raises(mws.ConditionsChangedError, match="changed at some time after step"):
+    with pytest.raises(mws.ConditionsChangedError, match="the forces changed"):
         sim.step(2000)
-    assert 333 < sim.currentStep < 2 * 333
+    assert sim.currentStep == 333
 
 
 @s.needs_python_force

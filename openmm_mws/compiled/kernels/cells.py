@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._types import Array
-from .caching import jit
-from .pairs import Box, Indices, cells_of, nearest, pick
-from .simd import bits_of, from_bits, prefer_wide_vectors
+from .caching import inline, jit
+from .pairs import Box, Indices, cells_of, nearest
+from .simd import bits_of, from_bits, pick_eight, prefer_wide_vectors
 
 
 @jit
@@ -49,6 +49,17 @@ def sort_into_cells(points: Array, grid: Array, shape: NDArray[np.int64], starts
             fractions[i, 2],
         )
     return in_order
+
+
+@inline
+def pick(squares: Array, start: int, end: int, limit: float, chosen: Indices) -> int:
+    """List the places from `start` to `end` of the squares below `limit`, and count them. Both need room for 8 more."""
+    for k in range(8):
+        squares[np.uint64(end + k)] = np.inf
+    count = 0
+    for group in range((end - start + 7) >> 3):
+        count = pick_eight(squares, start + 8 * group, limit, chosen, count)
+    return count
 
 
 @jit

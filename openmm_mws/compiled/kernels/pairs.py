@@ -7,17 +7,7 @@ from numpy.typing import NDArray
 
 from ..._types import Array
 from .caching import inline, jit
-from .simd import (
-    bits_of,
-    eight_squares,
-    eight_tilted_squares,
-    from_bits,
-    fused,
-    pick_eight,
-    prefer_wide_vectors,
-    push,
-    tilted_push,
-)
+from .simd import bits_of, from_bits, fused, keep_eight, keep_eight_tilted, prefer_wide_vectors, push, tilted_push
 
 Indices: TypeAlias = NDArray[np.uint32]
 #: A periodic box as a_x, b_y, c_z, b_x, c_x, c_y and the inverses of the first three. All are zero without one.
@@ -54,80 +44,64 @@ def nearest(x: float, y: float, z: float, box: Box) -> tuple[float, float, float
     return fused(-np.rint(x * per_x), ax, x), y, z
 
 
-@inline
-def pick(squares: Array, start: int, end: int, limit: float, chosen: Indices) -> int:
-    """List the places from `start` to `end` of the squares below `limit`, and count them. Both need room for 8 more."""
-    for k in range(8):
-        squares[np.uint64(end + k)] = np.inf
-    count = 0
-    for group in range((end - start + 7) >> 3):
-        count = pick_eight(squares, start + 8 * group, limit, chosen, count)
-    return count
-
-
 @jit
-def gather(points: Array, pairs: Indices, box: Box, limit: float, squares: Array, chosen: Indices) -> int:
-    """List the places of the pairs whose square distance is below `limit`, and those squares. Return their number.
+def gather(points: Array, pairs: Indices, box: Box, limit: float, squares: Array, kept: Indices) -> int:
+    """Copy the pairs whose square distance is below `limit` to `kept`, and those to `squares`. Return their number.
 
-    It reads pairs in eights, so up to seven rows beyond the last must be valid too.
+    It works in eights, so seven rows of `pairs` beyond the last must be valid too, and the others need room for them.
     """
+    prefer_wide_vectors()
+    count = 0
     if box[3] or box[4] or box[5]:
         for group in range((len(pairs) + 7) >> 3):
-            eight_tilted_squares(points, pairs, 8 * group, box, squares)
+            count = keep_eight_tilted(points, pairs, 8 * group, box, limit, (squares, kept), count)
     else:
         for group in range((len(pairs) + 7) >> 3):
-            eight_squares(points, pairs, 8 * group, box, squares)
-    count = pick(squares, 0, len(pairs), limit, chosen)
-    for k in range(count):
-        squares[k] = squares[chosen[k]]
+            count = keep_eight(points, pairs, 8 * group, box, limit, (squares, kept), count)
     return count
-
-
-@jit
-def keep(pairs: Indices, chosen: Indices, count: int, kept: Indices) -> None:
-    """Copy the `chosen` pairs, each as one word."""
-    source, target = pairs.view(np.uint64), kept.view(np.uint64)
-    for k in range(count):
-        target[k, 0] = source[chosen[k], 0]
 
 
 @jit
 def narrow(points: Array, pairs: Indices, box: Box, limit: float, near: Indices) -> int:
     """Copy the pairs whose square distance is below `limit` to `near`, and return how many there are."""
-    squares, chosen, total = np.empty(BATCH + 8), np.empty(BATCH + 8, np.uint32), 0
+    squares, total = np.empty(BATCH + 8), 0
     for start in range(0, len(pairs), BATCH):
-        part = pairs[start : start + BATCH]
-        count = gather(points, part, box, limit, squares, chosen)
-        keep(part, chosen, count, near[total:])
-        total += count
+        total += gather(points, pairs[start : start + BATCH], box, limit, squares, near[total:])
     return total
 
 
 @jit
 def room_for(points: int, pairs: int) -> Array:
     """Return the memory that `shares_of` divides."""
-    return np.zeros(4 * points + 3 * pairs)
+    return np.zeros(4 * points + 3 * pairs + 24)
 
 
 @inline
 def shares_of(room: Array, points: int, pairs: int) -> tuple[Array, Indices, Array, Array]:
-    """Return zeros for a force on each point, and places for the slots and two numbers of each pair."""
-    sums, rest = room[: 4 * points], room[4 * points :]
+    """Return zeros for a force on each point, and places for the slots and two numbers of each pair, and 8 more."""
+    sums, rest, pairs = room[: 4 * points], room[4 * points :], pairs + 8
     return sums, rest[:pairs].view(np.uint32).reshape(-1, 2), rest[pairs : 2 * pairs], rest[2 * pairs : 3 * pairs]
 
 
 @jit
-def _rounder(numbers: Array, spare_bits: int) -> tuple[float, float]:
-    """Return the largest of some numbers in size, and what rounds them all to one grid by being added and taken off.
-
-    Up to 2^`spare_bits` rounded numbers add up exactly, and so in any order. Nothing is rounded if one is not finite.
-    """
+def _range_of(numbers: Array) -> tuple[float, float]:
+    """Return the least size of some numbers that is not zero, and the greatest, which is NaN if one of them is."""
     prefer_wide_vectors()
-    most = 0
+    least, most = np.uint64(2**63), 0
     for k in range(len(numbers)):
-        most = max(most, bits_of(abs(numbers[k])))  # Such numbers are in the order of their bits, with NaN last.
-    exponent = (most >> 52) + max(spare_bits, 2)
-    return from_bits(most), 1.5 * from_bits(exponent << 52) if exponent < 2047 else 0.0
+        bits = bits_of(abs(numbers[k]))  # Such numbers are in the order of their bits, with NaN last.
+        least, most = min(least, np.uint64(bits - 1)), max(most, bits)
+    return from_bits(np.int64(least) + 1), from_bits(most)
+
+
+@inline
+def _rounder(largest: float, spare_bits: int) -> float:
+    """Return what rounds numbers to one grid, by being added and taken off again.
+
+    Up to 2^`spare_bits` of them then add up exactly, and so in any order. Nothing is rounded beside an infinity.
+    """
+    exponent = (bits_of(largest) >> 52) + max(spare_bits, 2)
+    return 1.5 * from_bits(exponent << 52) if exponent < 2047 else 0.0
 
 
 @inline
@@ -138,10 +112,26 @@ def _bit_length(count: int) -> int:
 @jit
 def exact_sum(numbers: Array) -> float:
     """Return a sum that does not depend on the order of its terms."""
-    total, (_, rounder) = 0.0, _rounder(numbers, _bit_length(len(numbers)))
+    total, rounder = 0.0, _rounder(_range_of(numbers)[1], _bit_length(len(numbers)))
     for number in numbers:
         total += (number + rounder) - rounder
     return total
+
+
+@jit
+def _push_all(points: Array, sums: Array, box: Box, pairs: Indices, scales: Array, rounder: float) -> None:
+    if box[3] or box[4] or box[5]:
+        for k in range(len(scales)):
+            tilted_push(points, sums, pairs[k, 0], pairs[k, 1], box, scales[k], rounder)
+        return
+    # Neighbouring pairs share a particle, and each would wait for the last one's sum. So four stretches take turns.
+    quarter = np.uint64(len(scales) >> 2)
+    for first in range(quarter):
+        for stretch in range(4):
+            k = np.uint64(first) + np.uint64(stretch) * quarter
+            push(points, sums, pairs[k, 0], pairs[k, 1], box, scales[k], rounder)
+    for last in range(len(scales) & -4, len(scales)):
+        push(points, sums, pairs[last, 0], pairs[last, 1], box, scales[last], rounder)
 
 
 @jit
@@ -151,22 +141,22 @@ def scatter(points: Array, forces: Array, sums: Array, box: Box, pairs: Indices,
     That makes a resumed run exact, though it lists its pairs at other times. The forces are rounded to a grid that
     follows the largest of them, so that their `sums` are exact. Those that are far smaller wait for a finer grid.
     """
-    flat, count, tilted = forces.reshape(-1), len(sizes), box[3] != 0 or box[4] != 0 or box[5] != 0
-    while count:
-        largest, rounder = _rounder(sizes[:count], min(_bit_length(len(points)), 13))
-        least, waiting = largest * 2.0**-_BITS_PER_GRID, np.uint64(0)
-        for k in range(count):
-            i, j = pairs[k, 0], pairs[k, 1]
-            if sizes[k] < least and sizes[k] != 0:
-                pairs[waiting, 0], pairs[waiting, 1], scales[waiting], sizes[waiting] = i, j, scales[k], sizes[k]
-                waiting += np.uint64(1)
-            elif tilted:
-                tilted_push(points, sums, i, j, box, scales[k], rounder)
-            else:
-                push(points, sums, i, j, box, scales[k], rounder)
+    prefer_wide_vectors()
+    flat, start, end = forces.reshape(-1), 0, len(sizes)
+    while start < end:
+        least, largest = _range_of(sizes[start:end])
+        faint, split = largest * 2.0**-_BITS_PER_GRID, end
+        for k in range(end - 1, start - 1, -1) if least < faint else range(0):
+            if 0 < sizes[k] < faint:
+                split -= 1
+                for end_of_pair in range(2):
+                    pairs[k, end_of_pair], pairs[split, end_of_pair] = pairs[split, end_of_pair], pairs[k, end_of_pair]
+                scales[k], scales[split], sizes[k], sizes[split] = scales[split], scales[k], sizes[split], sizes[k]
+        rounder = _rounder(largest, min(_bit_length(len(points)), 13))
+        _push_all(points, sums, box, pairs[start:], scales[start:split], rounder)
         for k in range(len(flat)):
             flat[k], sums[k] = flat[k] + sums[k], 0
-        count = np.int64(waiting)  # type: ignore[assignment]
+        start = split
 
 
 @jit

@@ -119,14 +119,32 @@ def _separations(builder: Any, ends: list[Any]) -> list[Any]:
     return axes
 
 
-def _eight_squares(tilted: bool) -> Any:
-    @intrinsic
-    def eight_squares(_: Any, points: Any, pairs: Any, first: Any, box: Any, squares: Any) -> Any:
-        """Put the square distances of eight `pairs` from `first` on in `squares`, by their nearest images."""
+def _append(context: Any, builder: Any, eight: Any, wanted: Any, place: Any) -> None:
+    """Store the `wanted` of eight values one after another from `place` on, with no branch. It may write eight."""
+    if "+avx512f" in context.codegen().magic_tuple()[2].split(","):
+        name = f"llvm.x86.avx512.mask.compress.v8{'f' if eight.type.element == _DOUBLE else 'i'}64"
+        signature = ir.FunctionType(eight.type, [eight.type, eight.type, wanted.type])
+        packed = builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [eight, eight, wanted])
+        builder.store(packed, builder.bitcast(place, eight.type.as_pointer()), align=4)
+        return
+    place = builder.bitcast(place, eight.type.element.as_pointer())
+    for lane in map(_INDEX, range(8)):
+        builder.store(builder.extract_element(eight, lane), place, align=4)
+        place = builder.gep(place, [builder.zext(builder.extract_element(wanted, lane), ir.IntType(64))])
 
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            array, listed, start, numbers, target = arguments
-            indices = builder.gep(context.make_array(pairs)(context, builder, listed).data, [builder.add(start, start)])
+
+def _keep_eight(tilted: bool) -> Any:
+    @intrinsic
+    def keep_eight(_: Any, points: Any, pairs: Any, first: Any, box: Any, limit: Any, into: Any, count: Any) -> Any:
+        """Of eight `pairs` from `first` on, keep those whose square distance is below `limit` or NaN.
+
+        `into` has an array for the squares and one for the pairs, with `count` in each so far. Return the new count.
+        """
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            array, listed, start, numbers, bound, targets, known = arguments
+            listing, word = context.make_array(pairs)(context, builder, listed), start.type
+            indices = builder.gep(listing.data, [builder.add(start, start)])
             rows = (builder.zext(builder.load(builder.gep(indices, [_INDEX(k)])), start.type) for k in range(16))
             ends = [_load(context, builder, points, array, row) for row in rows]
             apart = _separations(builder, ends)
@@ -139,12 +157,20 @@ def _eight_squares(tilted: bool) -> Any:
             # Rounded as OpenMM rounds it, since a pair of a lattice can lie on a cutoff or a step.
             x, y, z = (builder.fmul(each, each) for each in apart)
             square = builder.fadd(builder.fadd(x, y), z)
-            data = context.make_array(squares)(context, builder, target).data
-            builder.store(square, builder.bitcast(builder.gep(data, [start]), square.type.as_pointer()), align=8)
+            left = builder.sub(builder.extract_value(listing.shape, 0), start)
+            words = ir.VectorType(word, 8)
+            left = _lanes(builder, builder.insert_element(ir.Constant(words, None), left, _INDEX(0)), *[0] * 8)
+            exists = builder.icmp_signed("<", ir.Constant(words, list(range(8))), left)
+            wanted = builder.and_(builder.fcmp_unordered("<", square, _spread(builder, bound, 8)), exists)
+            both = square, builder.load(builder.bitcast(indices, words.as_pointer()), align=4)
+            for eight, kind, target in zip(both, into, cgutils.unpack_tuple(builder, targets), strict=True):
+                data = builder.bitcast(context.make_array(kind)(context, builder, target).data, word.as_pointer())
+                _append(context, builder, eight, wanted, builder.gep(data, [known]))
+            return builder.add(known, builder.ctpop(builder.zext(builder.bitcast(wanted, ir.IntType(8)), word)))
 
-        return types.void(points, pairs, types.int64, box, squares), generate
+        return types.int64(points, pairs, types.int64, box, types.float64, into, types.int64), generate
 
-    return eight_squares
+    return keep_eight
 
 
 def _push(tilted: bool) -> Any:
@@ -171,5 +197,5 @@ def _push(tilted: bool) -> Any:
     return push
 
 
-eight_squares, eight_tilted_squares = _eight_squares(False), _eight_squares(True)
+keep_eight, keep_eight_tilted = _keep_eight(False), _keep_eight(True)
 push, tilted_push = _push(False), _push(True)

@@ -31,27 +31,27 @@ def _body(energy: Energy, expression: Expression, results: list[str]) -> list[st
 
     def cell(end: int, column: int) -> str:
         """All are in one array at fixed offsets, after the square distances, so the compiler sees no overlap."""
-        return f"work[{(1 + end * width + column) * BATCH} + k]"
+        return f"work[{(1 + end * width + column) * (BATCH + 8)} + k]"
 
     printer, (value,) = energy.code([expression], {"r": "r"}, cell)
     # An expression need not give the same bits with its ends swapped, so the lower particle is always the first.
     fetch = [
-        "i, j = particles[part[chosen[k], 0]], particles[part[chosen[k], 1]]",
+        "i, j = particles[kept[k, 0]], particles[kept[k, 1]]",
         "row0, row1 = min(i, j), max(i, j)",
         *(f"{cell(end, column)} = table[row{end}, {column}]" for end in (0, 1) for column in range(width)),
     ]
     loop = [
-        f"part = members[start : start + {BATCH}]",
-        "count = pairs.gather(points, part, box, limit, work, chosen)",
+        "kept, new_scales, new_sizes = near[total:], scales[total:], sizes[total:]",
+        f"count = pairs.gather(points, members[start : start + {BATCH}], box, limit, work, kept)",
         *(["for k in range(count):", *indented(fetch)] if width else []),
-        "pairs.keep(part, chosen, count, near[total:])",
-        "new_scales, new_sizes = scales[total:], sizes[total:]",
-        "for k in range(count):",
-        *indented(["r = math.sqrt(work[k])", *printer.inside, *(line.format(value) for line in results)]),
+        # Whole vectors go faster than a remainder, and short loops let the processor work on several at once.
+        *["for k in range((count + 7) & -8):", "    work[k] = math.sqrt(work[k])"],
+        "for k in range((count + 7) & -8):",
+        *indented(["r = work[k]", *printer.inside, *(line.format(value) for line in results)]),
         "total += count",
     ]
     return [
-        f"work, chosen = np.empty({(1 + 2 * width) * BATCH + 8}), np.empty({BATCH + 8}, np.uint32)",
+        f"work = np.ones({(1 + 2 * width) * (BATCH + 8)})",
         "sums, near, scales, sizes = pairs.shares_of(room, len(points), len(members))",
         *printer.before,
         "total = 0",
@@ -103,13 +103,13 @@ class _Nonbonded(Term):
 
     def _members(self, points: Array, order: Order) -> Indices:
         pairs = self._neighbours.pairs(points, order)
-        if len(self._room) < 4 * self._count + 3 * len(pairs):
+        if len(self._room) < 4 * self._count + 3 * len(pairs) + 24:
             self._room = room_for(self._count, len(pairs) * 5 // 4)
         return pairs
 
     def _listing(self, points: Array, order: Order) -> tuple[Indices, Array, float]:
         last = self._neighbours.last(order)
-        fits = last is not None and len(self._room) >= 4 * self._count + 3 * len(last[0])
+        fits = last is not None and len(self._room) >= 4 * self._count + 3 * len(last[0]) + 24
         return last if last is not None and fits else (np.zeros((0, 2), np.uint32), points, -1.0)
 
     def used(self, times: int) -> None:
