@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-long test-oldest install-oldest lint manual
+.PHONY: demo test test-slow test-long search test-oldest install-oldest lint manual
 
 # An interrupted demo carries on, and a finished one is shown again. Delete demo/ for a new run.
 demo: $(VENV)/.has-fast
@@ -17,6 +17,11 @@ test-slow: $(VENV)/.has-test $(VENV)/cuda
 # The costliest repeats of the slow tests, which CI has no time for. Run them before a release.
 test-long: $(VENV)/.has-test $(VENV)/cuda
 	$(BIN)/pytest -n auto --dist worksteal -m long
+
+# Hypothesis looks for new faults, for so many minutes in each of its tests of accelerate.
+MINUTES ?= 30
+search: $(VENV)/.has-test
+	MWS_SEARCH_MINUTES=$(MINUTES) $(BIN)/pytest -n auto -m search --timeout 0 -rP
 
 # The quick tests on the oldest OpenMM that is supported, in an environment of their own.
 OLDEST = VENV=$(VENV)-oldest PINS=openmm==8.2.0

@@ -28,6 +28,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "slow: left out unless pytest is given -m slow")
     config.addinivalue_line("markers", "long: slow, and left out of CI too")
     config.addinivalue_line("markers", "everyday: not slow merely for being on OpenCL")
+    config.addinivalue_line("markers", "search: Hypothesis goes on for longer under make search")
     for tier in TIERS:
         config.addinivalue_line("markers", f"{tier}_for(*texts): {tier} in the cases whose id has one of the texts")
 

@@ -9,12 +9,15 @@ import contextlib
 import itertools
 import os
 import sys
+import time
 import warnings
 import zlib
 
+import hypothesis
 import numpy as np
 import openmm
 import pytest
+from hypothesis import stateful
 from openmm import app
 
 import openmm_mws as mws
@@ -192,6 +195,32 @@ def each_line(seen):
     last = {line: i for i, line in enumerate(seen, 1)}
     first = {line: i for i, line in reversed(list(enumerate(seen, 1)))}
     return sorted({*first.values(), *last.values()})
+
+
+def _rounds(examples, share):
+    """Yield the seed and the settings of one round of Hypothesis, or of as many as fit in `make search`."""
+    chosen = hypothesis.settings(max_examples=examples, derandomize=False, suppress_health_check=hypothesis.HealthCheck)
+    # Shrinking a long script takes minutes. MWS_SHRINK=1 asks for it.
+    if not os.environ.get("MWS_SHRINK"):
+        chosen = hypothesis.settings(chosen, phases=[hypothesis.Phase.generate])
+    minutes = share * float(os.environ.get("MWS_SEARCH_MINUTES", 0))
+    first, end = seed() + (int(time.time()) if minutes else 0), time.monotonic() + 60 * minutes
+    for done in itertools.count(1):
+        yield hypothesis.seed(first + done), chosen
+        if time.monotonic() > end:
+            print(f"{done * examples} examples, from the seed {first + 1}")
+            return
+
+
+def search(check, strategy, *, examples, share=1.0):
+    for seeded_by, chosen in _rounds(examples, share):
+        seeded_by(chosen(hypothesis.given(strategy)(lambda case: check(case))))()
+
+
+def search_machine(machine, *, examples, steps):
+    for seeded_by, chosen in _rounds(examples, 1):
+        chosen = hypothesis.settings(chosen, stateful_step_count=steps)
+        stateful.run_state_machine_as_test(seeded_by(lambda: machine()), settings=chosen)
 
 
 def mean_of(samples, blocks=None):

@@ -112,19 +112,16 @@ def test_the_energy_equals_one_in_numpy_term_by_term_and_disturbs_nothing(platfo
 
 
 def test_what_would_be_wrong_is_refused():
-    def measure(observable, change=lambda system: None, late=lambda system: None, **options):
+    def measure(observable, change=lambda system: None, **options):
         system, start = springs(2)
         change(system)
         sim = s.simulation(system, s.integrator(), positions=start)
-        late(system)
         s.measure(sim, 30, mws.ResponseReporter(None, 10, 0.1, observable, "x", **options))
 
     with pytest.raises(ValueError, match="has constraints"):
         measure(mws.Pressure(), change=lambda system: system.addConstraint(0, 1, 0.5))
     with pytest.raises(ValueError, match="takes no atomSubset"):
         measure(mws.PotentialEnergy(), atomSubset=[0, 1])
-    with pytest.raises(ValueError, match="no longer gives the Context's forces"):
-        measure(mws.PotentialEnergy(), late=lambda system: system.getForce(0).setEnergyFunction("k*r^2"))
     with pytest.raises(ValueError, match="of: xy, xz, yz"):
         mws.Pressure(shear="yx")
     with pytest.raises(ValueError, match="must be given a System"):

@@ -104,10 +104,10 @@ def _folded(part: E, arguments: list[E]) -> E:
     values, operation = [argument.constant for argument in arguments], part.operation
     if not values or None in values or (operation.isidentifier() and operation not in (*FUNCTIONS, "neg")):
         return E(operation, *arguments, value=part.value)
-    return number(_value(operation, part.value, *values))  # type: ignore[arg-type]
+    return number(_evaluated(operation, part.value, *values))  # type: ignore[arg-type]
 
 
-def _value(operation: str, constant: Any, a: float, *rest: float) -> float:
+def _evaluated(operation: str, constant: Any, a: float, *rest: float) -> float:
     if operation in ("c+", "c*", "^c"):
         operation, rest = operation.strip("c"), (constant,)
     if operation in ("-", "neg"):
@@ -189,7 +189,7 @@ def _quotient(a: E, b: E) -> E | None:
         return a
     if b.constant is not None:
         factor, rest = (a.value, a.inner) if a.operation == "c*" else (1.0, a)
-        return _times(_value("/", None, factor, b.constant), rest)
+        return _times(_evaluated("/", None, factor, b.constant), rest)
     return _without_signs("/", a, b) or (E("*", a, b.inner) if b.operation == "recip" else None)
 
 

@@ -23,14 +23,13 @@ _KINDS: dict[str, Callable[[openmm.Force, Setting], Term]] = {
 
 def compile_force(force: openmm.Force, parameters: list[str], count: int) -> Term:
     """Return a force's compiled form, or raise `NotCompilable`. `parameters` are the Context's, in their order."""
-    setting = Setting(parameters, count, force.getForceGroup())
-    if force.getName().startswith(SWITCH) and isinstance(force, openmm.CustomCVForce):
-        setting = setting._replace(switch=parameters.index(force.getName()))
-        wrapper, force = force, force.getCollectiveVariable(0)  # noqa: F841, since the wrapper owns the force.
-    if type(force).__name__ not in _KINDS:
-        raise NotCompilable(f"a {type(force).__name__} has no compiled form")
+    hidden = force.getName().startswith(SWITCH) and isinstance(force, openmm.CustomCVForce)
+    setting = Setting(parameters, count, force.getForceGroup(), parameters.index(force.getName()) if hidden else None)
+    inner = force.getCollectiveVariable(0) if hidden else force
+    if type(inner).__name__ not in _KINDS:
+        raise NotCompilable(f"a {type(inner).__name__} has no compiled form")
     try:
-        return _KINDS[type(force).__name__](force, setting)
+        return _KINDS[type(inner).__name__](inner, setting)
     except RecursionError:
         raise NotCompilable("its expression is nested too deeply") from None
 

@@ -18,7 +18,7 @@ from .base import Energy, Setting, Term, custom_columns
 #: Without a cutoff every pair is listed. Beyond this many particles that takes too much memory.
 _MOST_WITHOUT_CUTOFF = 6000
 #: OpenMM's switching function, applied to an `energy` and to its `slope`. It begins at `start`, and is `width` wide.
-_BEYOND = "; t = (r - start)/width; s = 1 + t*t*t*(-10 + t*(15 - t*6))"
+_BEYOND = "; s = 1 + t*t*t*(-10 + t*(15 - t*6)); t = (r - start)/width"
 _SWITCHED = (
     "select(step(start - r), energy, energy*s)" + _BEYOND,
     "select(step(start - r), slope, s*slope + energy*(t*t*(-30 + t*(60 - t*30))/width))" + _BEYOND,
