@@ -1,11 +1,12 @@
 """What a step costs, with weights and the reporter, beside LAMMPS's and BrownianIntegrator's bare steps.
 
-    python benchmarks/step_cost.py [--platform CUDA | --scaling]
+    python benchmarks/step_cost.py [--platform CUDA | --scaling | --short]
 
 Run it on an idle machine. Times are the least of several interleaved rounds, on one core.
 """
 
 import argparse
+import functools
 import resource
 import tempfile
 import time
@@ -94,6 +95,24 @@ def on_one_core(directory: Path) -> None:
     show(times, "LAMMPS", "Brownian")
     runners = {"LAMMPS": rivals["LAMMPS, Lennard-Jones"].step, "Lennard-Jones, compiled": own.step}
     show(core_seconds(runners, 4000, 5), "LAMMPS")
+    short_calls(directory)
+
+
+def short_calls(directory: Path) -> None:
+    """Compare calls of ten steps, each followed by getState, with long calls."""
+
+    def in_tens(simulation: app.Simulation, steps: int) -> None:
+        for _ in range(steps // 10):
+            simulation.step(10)
+            simulation.context.getState(positions=True)
+
+    for reported in (True, False):
+        simulation = ours("ou", "compiled", directory)
+        simulation.reporters = simulation.reporters[:reported]
+        simulation.step(8000)
+        short = f"tens, {'with' if reported else 'no'} reporter"
+        runners = {"long calls": simulation.step, short: functools.partial(in_tens, simulation)}
+        show(core_seconds(runners, 2000, 9), "long calls")
 
 
 def on_a_platform(platform: str, directory: Path) -> None:
@@ -129,10 +148,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--platform", help="time one of OpenMM's platforms instead, by the wall clock")
     parser.add_argument("--scaling", action="store_true", help="time 10 and 70 times the particles instead")
+    parser.add_argument("--short", action="store_true", help="time only short calls of step against long ones")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mws.ReliabilityWarning)  # The runs share a seed, and only their speed is used.
     with tempfile.TemporaryDirectory() as scratch:
         if arguments.platform:
             on_a_platform(arguments.platform, Path(scratch))
         else:
-            (scaling if arguments.scaling else on_one_core)(Path(scratch))
+            (scaling if arguments.scaling else short_calls if arguments.short else on_one_core)(Path(scratch))

@@ -284,3 +284,36 @@ def test_responses_agree_with_the_exact_ones():
     well = mws.HarmonicWell(s.TEMPERATURE, s.GAMMA, noise, stiffness=s.K, mass=s.MASS)
     s.assert_agrees(mobile.chi, well.forceResponse(mobile.time).response, within=0.005, bias=0.003)
     s.assert_agrees(response.response, -well.stiffnessResponse(response.time).response, within=0.015, bias=0.005)
+
+
+def test_simulated_tempering_sets_the_temperature_of_compiled_steps():
+    """These weights send it from 100 K to 1000 K at the first attempt, after 25 steps, and keep it there."""
+    sim = s.simulation(s.particles(500), s.integrator(s.BASIC["white"], temperature=100), "compiled")
+    tempering = app.SimulatedTempering(sim, [100, 1000], weights=[0, 50], reportFile=io.StringIO())
+    tempering.step(25)
+    before = s.positions(sim)
+    tempering.step(200)
+    kT = 1000 / mws.reducedTemperature(1)._value
+    s.assert_agrees(s.mean_of((s.positions(sim) - before).ravel() ** 2), 2 * kT / s.XI * 2, within=0.04)
+
+
+def test_a_barostat_that_is_switched_on_later_hands_the_steps_to_openmm():
+    model, barostat = mws.YukawaFluid(60, 0.3, seed=1), openmm.MonteCarloBarostat(1, s.TEMPERATURE, 0)
+    model.system.addForce(barostat)
+    sim = s.simulation(model.system, s.integrator(dt=1e-4), "compiled", model.positions)
+    sim.step(10)
+    volume = sim.context.getState().getPeriodicBoxVolume()
+    barostat.setFrequency(1)
+    with pytest.warns(RuntimeWarning, match="OpenMM takes the steps.*MonteCarloBarostat"):
+        sim.step(30)
+    assert (sim.currentStep, sim.context.getState().getPeriodicBoxVolume() != volume) == (40, True)
+
+
+@pytest.mark.parametrize("measured", [False, True])
+def test_steps_without_positions_are_refused_each_time(measured):
+    model = mws.YukawaFluid(24, compiled=True)
+    sim = app.Simulation(model.topology, model.system, s.integrator(), openmm.Platform.getPlatformByName("Reference"))
+    sim.reporters += [mws.MobilityReporter(None, 10, 0.2)] * measured
+    for _ in range(2):
+        with pytest.raises(openmm.OpenMMException, match="positions have not been set"):
+            sim.step(5)

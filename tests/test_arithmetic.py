@@ -215,6 +215,7 @@ system_cases = st.tuples(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.search
 def test_generated_expressions_and_systems_give_openmms_forces():
     s.search(lambda case: assert_expression_agrees(*case), expression_cases, examples=200, share=0.4)

@@ -255,3 +255,57 @@ def test_compiled_and_uncompiled_runs_of_one_fluid_resume_and_merge(tmp_path):
     sim.context.reinitialize(preserveState=True)
     with pytest.raises(ValueError, match="the System"):
         mws.merge([result, s.measure(sim, 100, reporter)])
+
+
+@pytest.mark.parametrize("platform", ["Reference", "compiled", s.OPENCL])
+def test_reinitialize_replays_the_noise_only_if_the_seed_is_given_again(platform):
+    sim, moves = free(platform), []
+    for again in (False, False, True, False):
+        sim.context.setPositions(np.zeros((300, 3)))
+        sim.step(10)
+        moves.append(s.positions(sim))
+        if again:
+            sim.integrator.setRandomNumberSeed(7)
+        sim.context.reinitialize()
+    assert_uncorrelated(moves[:3])
+    assert np.array_equal(moves[3], moves[0])
+    assert sim.integrator.getRandomNumberSeed() == 7
+
+
+def test_replicas_that_are_reinitialized_and_then_accelerated_keep_their_own_noise():
+    replicas = [free("Reference", value) for value in (11, 22, 33)]
+    for sim in replicas:
+        sim.context.reinitialize(preserveState=True)
+    for sim in replicas:
+        mws.accelerate(sim)
+        sim.step(10)
+    assert_uncorrelated([s.positions(sim) for sim in replicas])
+
+
+def test_plain_runs_from_two_checkpoints_of_an_accelerated_one_are_independent():
+    origin, moves = free("compiled"), []
+    for data in [(origin.step(10), origin.context.createCheckpoint())[1] for _ in range(2)]:
+        sim = free("CPU")
+        sim.context.loadCheckpoint(data)
+        before = s.positions(sim)
+        sim.step(10)
+        moves.append(s.positions(sim) - before)
+    assert_uncorrelated(moves)
+
+
+@pytest.mark.parametrize("options", [{}, {"inertial": True}, {"scheme": "euler"}], ids=str)
+def test_a_state_keeps_the_noise_and_the_drives_whatever_the_perturbations(options):
+    def make(noise=s.BASIC["ou"], **more):
+        drives = [mws.ActiveBrownian(2, 1), mws.ActiveNoise(s.BASIC["psd2"], speed=1)]
+        return s.simulation(s.wells(4), s.integrator(noise, activity=drives, **more))
+
+    first = make(perturbations={"a": mws.FieldPerturbation("y", "0", "0")})
+    second = make(perturbations={"a": mws.FieldPerturbation("1", "1", "0")}, **options)
+    first.step(20)
+    with s.quiet():
+        load(second, "State", saved(first, "State"))
+    assert np.array_equal(second.integrator.getActiveForces()._value, first.integrator.getActiveForces()._value)
+    assert np.array_equal(per_dof(second.integrator, "mws_s0_z0"), per_dof(first.integrator, "mws_s0_z0"))
+    assert not np.any(list(second.integrator.getWeights(second.context, "a").values()))
+    with pytest.warns(mws.ReliabilityWarning, match="noise and the drives.*no integrator here takes"):
+        load(make(s.BASIC["white"]), "State", saved(first, "State"))

@@ -10,6 +10,7 @@ import openmm
 import pandas
 import pytest
 import stored
+import stored_compiled
 import stored_v2
 import support as s
 
@@ -151,3 +152,45 @@ def test_an_integrator_with_drives_and_a_scan_in_format_2(tmp_path):
     np.testing.assert_allclose(numbers, old[numbers.columns], rtol=1e-9, atol=1e-12)
     (point,) = scan(steps=stored_v2.STEPS + 40)
     assert point.result.duration == pytest.approx(table["run_time"][0] + 0.4)
+
+
+COMPILED = DATA / "v2_compiled"
+
+
+def assert_reaches(sim, name):
+    """The pair forces are no longer rounded to 2e-10, so the last digits differ."""
+    sim.step(stored_compiled.LATER)
+    assert s.positions(sim) == pytest.approx(np.load(COMPILED / "expected.npz")[name], abs=1e-9)
+
+
+@same_openmm
+@pytest.mark.parametrize("edit", [None, "updated", "renamed"])
+def test_an_accelerated_run_goes_on_with_the_noise_that_it_would_have_had(edit):
+    sim, reporter = stored_compiled.build(stored_compiled.integrator(9), edit), stored_compiled.reporter()
+    with s.quiet():
+        reporter.loadCheckpoint(sim, COMPILED / f"{edit or 'checkpoint'}.npz")
+    sim.reporters.append(reporter)
+    assert_reaches(sim, edit or "checkpoint")
+    assert reporter.result().provenance[0]["reports"] == 18
+
+
+@same_openmm
+def test_openmms_checkpoints_of_accelerated_runs():
+    sim = stored_compiled.build(stored_compiled.integrator(9))
+    sim.loadCheckpoint(str(COMPILED / "openmm.chk"))
+    assert_reaches(sim, "checkpoint")
+    sim = stored_compiled.build(stored_compiled.two_baths(9))
+    sim.loadCheckpoint(str(COMPILED / "compound.chk"))
+    sim.step(1)
+    # Its members had each counted their own 40 and 10 steps. The second must not draw what the first did.
+    assert (sim.currentStep, sim.integrator.getIntegrator(1).getGlobalVariableByName("mws_started")) == (51, 41)
+
+
+def test_a_state_and_pickles_of_an_accelerated_run():
+    expected, sim = np.load(COMPILED / "expected.npz"), stored_compiled.build(stored_compiled.integrator(9))
+    with s.quiet():
+        sim.loadState(str(COMPILED / "state.xml"))
+    assert np.array_equal(s.positions(sim), expected["positions"])
+    for each in (sim, stored_compiled.build(pickle.loads((COMPILED / "integrator.pickle").read_bytes()))):
+        assert each.integrator.getActiveForces()._value == pytest.approx(expected["forces"])
+    assert pickle.loads((COMPILED / "fluid.pickle").read_bytes()).system.getNumParticles() == 12
