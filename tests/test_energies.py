@@ -1,13 +1,19 @@
 """PotentialEnergy and Pressure."""
 
+import copy
+import re
+import warnings
+
 import numpy as np
 import openmm
 import pytest
 import support as s
 from hypothesis import given
 from hypothesis import strategies as st
+from openmm import unit
 
 import openmm_mws as mws
+from openmm_mws.observables.pairs import _direct_part
 
 
 def pairs(count, box, cutoff=1.9):
@@ -40,13 +46,127 @@ def test_the_pressure_and_the_stress_are_the_brute_force_virial_without_external
         assert mws.Pressure(system, shear=shear)(x) == pytest.approx(-expected[entry], abs=1e-6 * np.trace(expected))
 
 
-def test_a_pair_on_the_cutoff_adds_no_spike_and_a_plane_has_an_area():
-    box = 6 * np.eye(3)
-    x = np.array([[0, 0, 0], [1.9 + 5e-8, 0, 0], [0, 1, 0]])
-    assert mws.Pressure(pairs(3, box))(x) == pytest.approx(np.trace(virial(x, box)) / 3 / 216, rel=0.2)
-    x[1, 0] = 1.2
-    sim = s.simulation(pairs(3, box), s.integrator(dimensions=2))
-    assert mws.Pressure(sim)(x) == pytest.approx(np.trace(virial(x, box)) / 2 / 36, rel=1e-6)
+@given(st.integers(0, 10**6), st.sampled_from([2, 2.3, 3, 3.9]), st.sampled_from([0, 0.31, 0.5]), st.booleans())
+def test_every_pair_counts_in_a_narrow_box_and_in_every_component(seed, cutoffs, tilt, long):
+    box = 1.9 * cutoffs * np.array([[1 + 2 * long, 0, 0], [tilt, 1.2, 0], [-tilt, 1.2 * tilt, 1]])
+    x, system = np.random.default_rng(seed).uniform(-2, 2, (70, 3)) @ box, pairs(70, box)
+    expected = virial(x, box) / np.linalg.det(box)
+    assert mws.Pressure(system)(x) == pytest.approx(np.trace(expected) / 3, rel=1e-5)
+    for a, b in ((0, 0), (2, 2), (1, 0), (0, 2), (2, 1)):
+        found = mws.Pressure(system, component="xyz"[a] + "xyz"[b])(x)
+        assert found == pytest.approx(-expected[a, b], abs=1e-5 * np.trace(expected))
+
+
+@pytest.mark.parametrize("method", ["CutoffPeriodic", "PME", "LJPME"])
+def test_a_nonbonded_force_in_a_dodecahedron_has_the_energy_that_the_cpu_platform_gives(method):
+    random, box = np.random.default_rng(1), 3.1 * np.array([[1, 0, 0], [0, 1, 0], [0.5, 0.5, 0.5**0.5]])
+    system, force = s.particles(125), openmm.NonbondedForce()
+    force.setNonbondedMethod(getattr(force, method))
+    force.setUseSwitchingFunction(True)
+    force.setSwitchingDistance(0.8)
+    force.setPMEParameters(3, 32, 32, 32)
+    force.setLJPMEParameters(2.5, 32, 32, 32)
+    force.addGlobalParameter("t", 0.5)
+    for i in range(125):
+        force.addParticle(0.1 * (-1) ** i, *random.uniform((0.3, 1), (0.4, 3)))
+        force.addParticleParameterOffset("t", i, 0.02 * (-1) ** i, 0.02, 0.3)
+    force.addException(0, 1, 0.1, 0.3, 1)
+    system.addForce(force)
+    system.setDefaultPeriodicBoxVectors(*box)
+    x = (np.transpose(np.unravel_index(range(125), (5, 5, 5))) + random.uniform(0, 0.2, (125, 3))) / 5 @ box
+    cpu, reference = (s.simulation(system, openmm.VerletIntegrator(1), name, x) for name in ("CPU", "Reference"))
+    right, short = (each.context.getState(energy=True).getPotentialEnergy()._value for each in (cpu, reference))
+    assert abs(short - right) > 0.1, "OpenMM no longer misses pairs here"
+    assert mws.PotentialEnergy(cpu)(x) == pytest.approx(right, abs=0.1 * abs(short - right))
+
+    # In an upright box the terms that were added are exactly those of the direct sum.
+    system, alone = s.particles(125), openmm.XmlSerializer.serialize(force)
+    force = openmm.XmlSerializer.deserialize(re.sub("<Exceptions>.*</Exceptions>", "<Exceptions/>", alone, flags=re.S))
+    system.setDefaultPeriodicBoxVectors(*3.1 * np.eye(3))
+    force.setReciprocalSpaceForceGroup(2), force.setUseDispersionCorrection(False)
+    system.addForce(force), system.addForce(_direct_part(force))
+    system.getForce(1).setForceGroup(1)
+    theirs, ours = (mws.PotentialEnergy(system, groups=[group])(x) for group in (0, 1))
+    assert ours == pytest.approx(theirs, rel=1e-9)
+
+
+@pytest.mark.parametrize("gaps", [(5e-8,), (-5e-8,), (-4e-8, 4e-8), (-6e-9, 6e-9, -2e-7), (0,), (0, 0, -1e-5)])
+def test_pairs_near_the_cutoff_count_as_in_a_direct_sum(gaps):
+    box, ways = 32 * np.eye(3), np.array([[1, 0, 0], [0, 1, 0], [0.6, 0.8, 0]])
+    x = np.array(
+        [end * (2 + gap) * ways[i] + [0, 0, 4 * i] for i, gap in enumerate(gaps) for end in (0, 1)] + [[0, 1, 0.5]]
+    )
+    system, expected = pairs(len(x), box, 2), virial(x, box, 2) / 32**3
+    assert mws.Pressure(system)(x) == pytest.approx(np.trace(expected) / 3, rel=1e-5)
+    assert mws.Pressure(system, shear="xy")(x) == pytest.approx(-expected[0, 1], abs=1e-5 * np.trace(expected))
+
+
+def test_a_plane_has_an_area_and_a_system_without_a_box_needs_a_volume():
+    box, x = 6 * np.eye(3), np.array([[0, 0, 0], [1.2, 0, 0], [0, 1, 0]])
+    system, total = pairs(3, box), np.trace(virial(x, box))
+    with pytest.warns(mws.ReliabilityWarning, match="dimensions=2"):
+        assert mws.Pressure(system)(x) == pytest.approx(total / 3 / 216)
+    sim = s.simulation(system, s.integrator(dimensions=2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert mws.Pressure(sim)(x) == mws.Pressure(system, dimensions=2)(x) == pytest.approx(total / 2 / 36)
+        system.getForce(0).setNonbondedMethod(openmm.CustomNonbondedForce.CutoffNonPeriodic)
+        assert mws.Pressure(system, dimensions=3, volume=5000 * unit.angstrom**3)(x) == pytest.approx(total / 15)
+        assert mws.Pressure(system, dimensions=2, volume=5 * unit.nanometer**2)(x) == pytest.approx(total / 10)
+    with pytest.warns(mws.ReliabilityWarning, match="volume="):
+        mws.Pressure(system, dimensions=2)(x)
+    with pytest.raises(TypeError, match="In 2 dimensions, volume"):
+        mws.Pressure(sim, volume=5 * unit.nanometer**3)(x)
+
+
+def gravity(state):
+    x = state.getPositions(asNumpy=True)._value
+    return x[:, 2].sum(), np.tile([0.0, 0, -1], (len(x), 1))
+
+
+def written(kind, text):
+    """Two dimers under a Force of this kind."""
+    system = s.particles(4)
+    if kind == "python":
+        force = openmm.PythonForce(gravity)
+    elif kind == "variables":
+        force, spring = openmm.CustomCVForce(text), springs(2)[0]
+        force.addCollectiveVariable("spring", copy.deepcopy(spring.getForce(0)))
+        force.addCollectiveVariable("height", s.external(4, "z"))
+    elif kind == "centroid":
+        force = openmm.CustomCentroidBondForce(2, text)
+        for i in range(4):
+            force.addGroup([i])
+    else:
+        force = openmm.CustomCompoundBondForce(2, text)
+    if kind in ("centroid", "compound"):
+        force.addGlobalParameter("off", 0)
+        force.addBond([0, 1]), force.addBond([2, 3])
+    system.addForce(force)
+    return system
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "stiffness", "warns"),
+    [
+        ("compound", "x1^2 + 2*z2", 0, False),
+        ("compound", "max(0, pointdistance(x1, y1, z1, 0, 0, 0) - 30)^2 + off*y2", 0, False),
+        ("compound", "(x2 - x1)^2 + (y1 - y2)^2 + (z1 - z2)^2", 2, False),
+        ("compound", "E; E = -(field - 1.5e+0*d^2); field = 1e-1*z1; d = distance(p1, p2)", 3, False),
+        ("compound", "distance(p1, p2)^2 * (2 + sin(x1))", 0, True),
+        ("centroid", "distance(g1, g2)^2 - 3*y1", 2, False),
+        ("variables", "2*height + spring", s.K, False),
+        ("variables", "height*spring", 0, True),
+        pytest.param("python", "", 0, True, marks=pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="8.5")),
+    ],
+)
+def test_a_field_is_left_out_however_it_is_written(kind, text, stiffness, warns):
+    x = np.random.default_rng(0).normal(0, 1, (4, 3)) + 40
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        found = mws.Pressure(written(kind, text), volume=1)(x)
+    assert found == pytest.approx(-stiffness * np.sum((x[::2] - x[1::2]) ** 2) / 3, rel=1e-5)
+    assert ["external field" in str(each.message) for each in heard] == [True] * warns
 
 
 def springs(count):

@@ -5,59 +5,25 @@ since it takes their differences over single steps.
 """
 
 import abc
-import copy
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import openmm
 
-from .._arguments import bare, brief, finite_array, indices, unknown
+from .._arguments import brief, finite_array, indices, positive, unknown, whole
 from .._types import Array, Value
-from ..contexts import identity, reading
-from ..contexts.binding import Binding
-from ..dynamics import variables
-from ..perturbations.hidden import SWITCH
+from ..errors import ReliabilityWarning
+from .twin import Twin
 
-#: The strain over which the energy is differenced. Rounding then costs about 1e-9 of the energy.
-_STRAIN = 1e-7
 _SHEARS = ("xy", "xz", "yz")
-
-
-class Twin:
-    """A System, with or without its `external` forces, in a Context that has the box and parameters of another."""
-
-    def __init__(self, source: openmm.System | openmm.Context, groups: int | None, *, external: bool) -> None:
-        context = source if isinstance(source, openmm.Context) else None
-        binding = None if context is None else Binding.of(context)
-        system = identity.system_of(binding) if binding else source if context is None else context.getSystem()
-        unwanted = [
-            i
-            for i, force in enumerate(system.getForces())
-            if force.getName().startswith(SWITCH) or (not external and isinstance(force, openmm.CustomExternalForce))
-        ]
-        self.system = copy.deepcopy(system) if unwanted else system
-        for index in reversed(unwanted):
-            self.system.removeForce(index)
-        platform = openmm.Platform.getPlatformByName("Reference")
-        self.context = openmm.Context(self.system, openmm.VerletIntegrator(1), platform)
-        self.box, self.dimensions = reading.box(context or self.context), 3
-        self._groups = -1 if groups is None else groups
-        if context is not None:
-            self._groups = context.getIntegrator().getIntegrationForceGroups() if groups is None else groups
-            self.dimensions = variables.recipe_of(binding.members[0]).dimensions if binding else 3
-            for name in self.context.getParameters():
-                self.context.setParameter(name, context.getParameter(name))
-
-    def energy(self, positions: Array, strain: Array | None = None) -> float:
-        """Return the energy, once each row x of the positions and of the box has become ``x + x @ strain``."""
-        stretch = np.eye(3) if strain is None else np.eye(3) + strain
-        a, b, c = self.box @ stretch
-        c = c - b * round(c[1] / b[1])  # OpenMM takes a box only in this form.
-        self.context.setPeriodicBoxVectors(a, b - a * round(b[0] / a[0]), c - a * round(c[0] / a[0]))
-        self.context.setPositions(positions @ stretch)
-        self.context.computeVirtualSites()
-        return float(bare(self.context.getState(energy=True, groups=self._groups).getPotentialEnergy()))
+_COMPONENTS = tuple(a + b for a in "xyz" for b in "xyz")
+#: The strains at which the energy is taken, in units of a width. None compresses the box, which may be just two cutoffs
+#: wide. They are uneven, so that equal jumps between them do not look like a smooth curve.
+_NODES = np.array([0, 0.7, 1.27, 2])
+#: Each attempt's dilation of the whole System, and its width. Rounding costs 1e-16 of the energy over the width.
+_ATTEMPTS = ((0, 1e-7), (0, 1e-8), (0, 1e-9), (3e-8, 1e-8), (1e-6, 1e-7))
 
 
 class SystemObservable(abc.ABC):
@@ -86,7 +52,10 @@ class SystemObservable(abc.ABC):
         """Return its value for the (N, 3) positions, outside a reporter. That needs a `source`."""
         if self._source is None:
             raise ValueError(f"Outside a reporter, {self.__name__} must be given a System, a Simulation or a Context")
-        return self._measure(self._twin(self._source), finite_array(positions, openmm.unit.nanometer, "positions"))
+        twin, where = self._twin(self._source), finite_array(positions, openmm.unit.nanometer, "positions")
+        if where.shape != (count := twin.context.getSystem().getNumParticles(), 3):
+            raise ValueError(f"positions must have the shape ({count}, 3), not {where.shape}")
+        return self._measure(twin, where)
 
 
 class Bound:
@@ -134,45 +103,107 @@ class Pressure(SystemObservable):
     """The interaction virial ``Σ r·F / dV`` in kJ/mol/nm³, or per area in two dimensions. Multiply by 16.605 for bar.
 
     It is -∂U/∂V as the positions and the box are scaled together. It leaves out the ideal term NkT/V, the swim
-    pressure, any `CustomExternalForce`, and the impulse of an energy that jumps at its cutoff. A System with
-    constraints is refused, since their forces do not follow from the positions. The rest is as for `PotentialEnergy`.
+    pressure, the impulse of an energy that jumps at its cutoff, and every external field: any Force, or term of its
+    sum, that changes when all particles are moved together. Massless particles count like the others. A pair within
+    1e-9 of its cutoff is outside. A System with constraints is refused, since their forces do not follow from the
+    positions. The rest is as for `PotentialEnergy`.
 
     Parameters
     ----------
+    component
+        "xx", "xy" and so on give instead the stress ``-Σ r_a F_b / V``. Its trace is -d times the pressure, and "xy" is
+        positive along a flow v_x ∝ y. It is taken to be symmetric, as it is unless the energy depends on orientation.
     shear
-        "xy", "xz" or "yz" gives instead the shear stress ``-Σ r_a F_b / V``, which is positive along a flow v_a ∝ x_b.
+        The same as `component`, for "xy", "xz" and "yz".
+    volume
+        V, or the area in two dimensions. The default is that of the periodic box, and without one there is a warning.
+    dimensions
+        2 or 3. The default is the integrator's, or else 3, with a warning if all particles have the same z.
     """
 
     _external = False
 
-    def __init__(self, source: Any = None, *, shear: str | None = None, groups: Iterable[int] | None = None) -> None:
-        if shear is not None and shear not in _SHEARS:
-            raise unknown("shear", shear, _SHEARS)
-        self._shear = shear
-        super().__init__(source, groups, [f"shear={shear!r}"] * (shear is not None))
+    def __init__(
+        self,
+        source: Any = None,
+        *,
+        shear: str | None = None,
+        groups: Iterable[int] | None = None,
+        volume: Value = None,
+        dimensions: int | None = None,
+        component: str | None = None,
+    ) -> None:
+        for name, value, valid in (("shear", shear, _SHEARS), ("component", component, _COMPONENTS)):
+            if value is not None and value not in valid:
+                raise unknown(name, value, valid)
+        if shear and component:
+            raise TypeError("Give Pressure a shear or a component, not both")
+        if dimensions is not None and whole(dimensions, "dimensions") not in (2, 3):
+            raise ValueError(f"dimensions must be 2 or 3, not {dimensions}")
+        self._component = "".join(sorted(shear or component or ""))
+        self._dimensions, self._volume = dimensions and int(dimensions), volume
+        area = openmm.unit.is_quantity(volume) and volume.unit.is_compatible(openmm.unit.nanometer**2)
+        named = {
+            "shear" if self._component in _SHEARS else "component": self._component or None,
+            "volume": None if volume is None else positive(volume, openmm.unit.nanometer ** (3 - area), "volume"),
+            "dimensions": self._dimensions,
+        }
+        super().__init__(source, groups, [f"{name}={value!r}" for name, value in named.items() if value is not None])
 
     def _twin(self, source: openmm.System | openmm.Context) -> Twin:
         twin = super()._twin(source)
-        if twin.system.getNumConstraints():
+        twin.dimensions = self._dimensions or twin.dimensions
+        if twin.constrained:
             raise ValueError(
                 "The System has constraints, whose part of the pressure does not follow from the positions"
             )
-        if twin.dimensions == 2 and self._shear not in (None, "xy"):
-            raise ValueError(f"In two dimensions the only shear is 'xy', not {self._shear!r}")
+        if twin.dimensions == 2 and "z" in self._component:
+            raise ValueError(f"In two dimensions the stress has no component {self._component!r}")
+        if self._volume is None and not twin.periodic:
+            warnings.warn(
+                f"The System is not periodic, so the pressure is divided by a volume, {self._size(twin):.4g}, that "
+                "means nothing: that of its default box. Give Pressure the volume= that the particles fill.",
+                ReliabilityWarning,
+                stacklevel=4,
+            )
         return twin
 
+    def _size(self, twin: Twin) -> float:
+        axes = twin.dimensions or 3
+        if self._volume is None:
+            return float(np.diag(twin.box)[:axes].prod())
+        return positive(self._volume, openmm.unit.nanometer**axes, f"In {axes} dimensions, volume")
+
     def _measure(self, twin: Twin, positions: Array) -> float:
-        moving = np.arange(3) < twin.dimensions
-        strain = np.diag(moving) / -twin.dimensions
-        if self._shear is not None:
-            strain = np.outer(*(np.eye(3)["xyz".index(axis)] for axis in self._shear[::-1]))
+        if twin.dimensions is None and len(positions) > 1 and not np.ptp(positions[:, 2]):
+            warnings.warn(
+                "All particles have the same z, and the pressure is that of three dimensions. For the one per area, "
+                "give Pressure dimensions=2; dimensions=3 says that this is meant.",
+                ReliabilityWarning,
+                stacklevel=3,
+            )
+        moving = np.diag(np.arange(3) < (twin.dimensions or 3)).astype(float)
+        strain = moving / np.trace(moving)
+        if self._component:
+            strain = np.outer(*(np.eye(3)["xyz".index(axis)] for axis in self._component[::-1]))
+        slope = _slope(lambda dilation, size: twin.energy(positions, dilation * moving + size * strain))
+        return (slope if self._component else -slope) / self._size(twin)
 
-        def energies(*steps: int) -> list[float]:
-            return [twin.energy(positions, step * _STRAIN * strain) for step in steps]
 
-        # A pair that crosses a cutoff between two strains would add its jump over 1e-7. Others then outvote that slope.
-        found = energies(-1, 0, 1)
-        slopes = np.diff(found)
-        if abs(slopes[1] - slopes[0]) > 1e-4 * abs(slopes[0]) + 1e-13 * abs(found[1]):
-            slopes = np.diff([*energies(-3, -2), *found, *energies(2, 3)])
-        return float(np.median(slopes) / _STRAIN / np.diag(twin.box)[moving].prod())
+def _slope(energy: Callable[[float, float], float]) -> float:
+    """Return the derivative of ``energy(0, size)`` at zero, between any jumps.
+
+    A pair that crosses a cutoff spoils the fit of a parabola. The strains are then made smaller. If a pair is right on
+    its cutoff, that cannot help, and the first argument dilates everything a little.
+    """
+    found = []
+    for dilation, width in _ATTEMPTS:
+        energies = np.array([energy(dilation, width * node) for node in _NODES])
+        if not np.isfinite(energies).all():
+            return np.nan
+        changes = (energies - energies[0]) / width
+        fit = np.polynomial.polynomial.polyfit(_NODES, changes, 2)
+        found.append((np.abs(np.polynomial.polynomial.polyval(_NODES, fit) - changes).max(), float(fit[1])))
+        if found[-1][0] <= 1e-7 * (abs(energies[0]) + abs(fit[1])):
+            return found[-1][1]
+    return min(found)[1]

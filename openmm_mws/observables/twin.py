@@ -1,0 +1,70 @@
+"""A System's energy at any positions and strain, in double precision."""
+
+import copy
+
+import numpy as np
+import openmm
+
+from .._arguments import bare
+from .._types import Array
+from ..contexts import identity, reading
+from ..contexts.binding import Binding
+from ..contexts.streams import host
+from ..dynamics import variables
+from ..perturbations.hidden import SWITCH
+from . import fields, pairs
+
+
+class Twin:
+    """A System, with or without its `external` fields, in a Context that has the box and parameters of another.
+
+    `dimensions` are those of our integrator, and None without one.
+    """
+
+    def __init__(self, source: openmm.System | openmm.Context, groups: int | None, *, external: bool) -> None:
+        context = source if isinstance(source, openmm.Context) else None
+        binding = None if context is None else Binding.of(context)
+        system = identity.system_of(binding) if binding else source if context is None else context.getSystem()
+        self.box = reading.box(context) if context else np.array([*map(bare, system.getDefaultPeriodicBoxVectors())])
+        self.dimensions = variables.recipe_of(binding.members[0]).dimensions if binding else None
+        self.periodic, self.constrained = system.usesPeriodicBoundaryConditions(), system.getNumConstraints() > 0
+        self._groups = groups if groups is not None else -1
+        if groups is None and context is not None:
+            self._groups = context.getIntegrator().getIntegrationForceGroups()
+
+        def needs_editing(force: openmm.Force) -> bool:
+            field = not external and fields.may_hold_field(force)
+            return field or force.getName().startswith(SWITCH) or pairs.misses_pairs(force, self.box)
+
+        if any(map(needs_editing, system.getForces())):
+            system = _copy(system)
+            for index, force in reversed(list(enumerate(system.getForces()))):
+                if force.getName().startswith(SWITCH):
+                    system.removeForce(index)
+            if not external:
+                fields.remove_fields(system)
+            pairs.count_every_pair(system, self.box)
+        platform = openmm.Platform.getPlatformByName("Reference")
+        self.context = host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
+        for name in self.context.getParameters() if context else ():
+            self.context.setParameter(name, source.getParameter(name))
+
+    def energy(self, positions: Array, strain: Array | None = None) -> float:
+        """Return the energy, once each row x of the positions and of the box has become ``x + x @ strain``."""
+        stretch = np.eye(3) if strain is None else np.eye(3) + strain
+        a, b, c = self.box @ stretch
+        c = c - b * round(c[1] / b[1])  # OpenMM takes a box only in this form.
+        self.context.setPeriodicBoxVectors(a, b - a * round(b[0] / a[0]), c - a * round(c[0] / a[0]))
+        self.context.setPositions(positions @ stretch)
+        self.context.computeVirtualSites()
+        return float(bare(self.context.getState(energy=True, groups=self._groups).getPotentialEnergy()))
+
+
+def _copy(system: openmm.System) -> openmm.System:
+    try:
+        return copy.deepcopy(system)
+    except openmm.OpenMMException as error:
+        raise ValueError(
+            f"This observable needs a copy of the System, and one of its forces cannot be copied: {error}. A "
+            "PythonForce needs a function that can be pickled, such as one at the top level of a module."
+        ) from None
