@@ -82,7 +82,7 @@ def _potential(context: openmm.Context, where: Array, groups: int) -> Potential 
     return potential if np.isfinite(potential.energy) else None
 
 
-def _scatter(count: int, column: int) -> Array:
+def scatter(count: int, column: int) -> Array:
     """Return (count, 3) numbers spread over (-1, 1), the same with any library on any machine."""
     return (
         2
@@ -101,11 +101,11 @@ def probes(context: openmm.Context, record: Record) -> list[Array]:
     rows = math.ceil(math.sqrt(count / layers) - 1e-9)
     sides = (-(-count // (rows * layers)), rows, layers)
     cell = reading.box(context) / np.array(sides)[:, None] if record.periodic else 0.77 * np.eye(3)
-    lattice = np.transpose(np.unravel_index(np.arange(count), sides)) + 0.5 + 0.1 * _scatter(count, 0)
+    lattice = np.transpose(np.unravel_index(np.arange(count), sides)) + 0.5 + 0.1 * scatter(count, 0)
     places = [lattice @ cell]
     for nearness in (0.4, 0.1):
         paired = lattice.copy()
-        paired[1::2] = lattice[0:-1:2] + nearness * (0.6 + 0.1 * _scatter(count // 2, 1))
+        paired[1::2] = lattice[0:-1:2] + nearness * (0.6 + 0.1 * scatter(count // 2, 1))
         places.append(paired @ cell)
     return [where.astype(np.float32).astype(float) for where in places]  # The same numbers on every platform.
 
@@ -134,5 +134,5 @@ def _row(context: openmm.Context, where: Array, groups: int, *, forces: bool) ->
     # Forces overflow on a GPU long before energies do, and near pairs only count through the energy.
     if not forces or abs(potential.energy) > 1e7 * len(where) or not np.isfinite(size):
         return [abs(potential.energy) + 0.01 * len(where), potential.energy]
-    projections = [float(np.sum(potential.forces * _scatter(len(where), 2 + i))) for i in range(_PROJECTIONS)]
+    projections = [float(np.sum(potential.forces * scatter(len(where), 2 + i))) for i in range(_PROJECTIONS)]
     return [size + 0.01, *projections, potential.energy * size / (size + abs(potential.energy) + 1e-300)]

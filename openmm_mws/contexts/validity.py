@@ -45,13 +45,20 @@ def check_dynamics(binding: Binding, reader: WeightReader) -> None:
     for name in binding.context.getParameters():
         if RESERVED.fullmatch(name):
             raise ValueError(f"The global parameter {name!r} would hide the integrator's own {name!r}; rename it")
-    if not reader.recipe.inertial:
-        for i, j, _ in binding.record.constraints:
-            if reader.friction[i] != reader.friction[j]:
-                raise ValueError(
-                    f"Constrained particles {i} and {j} have different frictionCoeff. OpenMM shares a constraint's "
-                    "correction by mass, which without inertia is right only if they have the same. Vary the masses."
-                )
+    for i, j, _ in binding.record.constraints:
+        if not reader.recipe.inertial and reader.friction[i] != reader.friction[j]:
+            raise ValueError(
+                f"Constrained particles {i} and {j} have different frictionCoeff. OpenMM shares a constraint's "
+                "correction by mass, which without inertia is right only if they have the same. Vary the masses."
+            )
+    if reader.dt > 1.001 * (longest := step_for_constraints(reader)):
+        warnings.warn(
+            "Constrained particles have different frictionCoeff, and OpenMM shares a constraint's correction by mass. "
+            f"That biases the mobility by up to half the difference times the step, here {0.02 * reader.dt / longest:.0%}. "
+            f"Keep the step under {longest:.2g} ps, or give each rigid body one frictionCoeff.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
     if precision(binding.context) == "single":
         warnings.warn(
             "Single precision rounds away small steps and the time differences that the response needs, more so the "
@@ -59,6 +66,13 @@ def check_dynamics(binding: Binding, reader: WeightReader) -> None:
             ReliabilityWarning,
             stacklevel=2,
         )
+
+
+def step_for_constraints(reader: WeightReader) -> float:
+    """Return the step beyond which constraints between unlike frictions may bias the mobility by over 2%."""
+    pairs = np.array([pair[:2] for pair in reader.record.constraints], int).reshape(-1, 2)
+    difference = np.abs(np.diff(reader.friction[pairs])).max(initial=0)
+    return 0.04 / difference if difference else np.inf
 
 
 def refuse_forces(binding: Binding, inertial: bool) -> None:

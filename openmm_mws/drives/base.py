@@ -113,6 +113,10 @@ class Drive(abc.ABC):
     @abc.abstractmethod
     def _program(self, frame: Frame) -> DriveProgram: ...
 
+    def _free_diffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+        """Return what it adds to each free particle's D, if that is read between two lags, and in the long run."""
+        return np.zeros(1), np.zeros(1)
+
     @classmethod
     def _from_numbers(cls, numbers: Mapping[str, Any], noise: Noise | None) -> "Drive":
         return cls(**numbers) if noise is None else cls(noise, **numbers)  # type: ignore[arg-type]
@@ -164,6 +168,10 @@ def strength(value: Value, expected: Any, name: str) -> Array:
 
 def numbers_of(drive: Drive) -> dict[str, Array]:
     return dict(drive._numbers)
+
+
+def free_diffusion(drive: Drive, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+    return drive._free_diffusion(xi, dimensions, start, end)
 
 
 def program_of(drive: Drive, frame: Frame) -> DriveProgram:

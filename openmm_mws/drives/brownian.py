@@ -40,6 +40,10 @@ class ActiveBrownian(Drive):
         program.advance = [(n, f"{unit_vector('mws_u')}; mws_u = {n} + ({turned} + {kick}*gaussian)")]
         return program
 
+    def _free_diffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+        speed, rate, omega = self._numbers.values()
+        return exponential.diffusion(speed**2 / dimensions, (dimensions - 1) * rate, omega, dimensions, start, end)
+
 
 def _mean_cosine(kick: Array, dimensions: int) -> Array:
     """Return ⟨n'·n⟩, where n' is the direction of ``n + kick × gaussian``."""

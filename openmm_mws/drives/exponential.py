@@ -27,3 +27,13 @@ def change(program: DriveProgram, vector: str, decay: Array, angle: Array) -> st
     shrink = np.expm1(-decay) - 2 * np.exp(-decay) * np.sin(angle * IN_PLANE / 2) ** 2
     spin = np.exp(-decay) * np.sin(angle) * (1 - IN_PLANE)
     return f"{program.array('shrink', shrink)}*{vector} + cross({program.array('spin', spin)}, {vector})"
+
+
+def diffusion(
+    square: Array, rate: Array, omega: Array, dimensions: int, start: float, end: float
+) -> tuple[Array, Array]:
+    """Return D as read between two lags, and in the long run, for a velocity with the mean `square` along each axis."""
+    # A direction that is never forgotten has an infinite D, for which a huge one stands.
+    rates = np.maximum(rate, 1e-6 / end)[..., None] + 1j * omega[..., None] * IN_PLANE[:dimensions]
+    left = (np.expm1(-rates * start) - np.expm1(-rates * end)) / (rates * (end - start))
+    return square * np.mean((1 - left) / rates, axis=-1).real, square * np.mean(1 / rates, axis=-1).real

@@ -8,10 +8,11 @@ from openmm import unit
 
 from .._arguments import BOLTZMANN, angular, bare, brief
 from .._types import Array, Value
-from ..noise import Noise, OUNoise, sources_of
+from ..noise import Noise, OUNoise, reached_share, sources_of
 from ..noise.carriers import Carrier, FilteredCarrier
 from ..noise.program import NoiseProgram
 from ..noise.sampled import SampledNoise
+from . import exponential
 from .base import SPEED, XI, Drive, DriveProgram, Frame, strength
 from .chiral import Chiral
 
@@ -67,6 +68,16 @@ class ActiveNoise(Drive):
             return _Filtered(frame, self.noise, self._variance, *self._amplitude(frame))
         tau = float(bare(self.noise.getPersistenceTime()))
         return Chiral(frame, tau, self._column("angularVelocity"), *self._amplitude(frame))
+
+    def _free_diffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+        if "speed" in self._numbers:
+            limit = self._numbers["speed"] ** 2 / (2 * dimensions * self._variance)
+        else:
+            limit = BOLTZMANN * self._numbers["temperature"] / xi
+        if "angularVelocity" not in self._numbers:
+            return limit * reached_share(self.noise, start, end), limit
+        rate = 1 / bare(self.noise.getPersistenceTime())
+        return exponential.diffusion(limit * rate, rate, self._numbers["angularVelocity"], dimensions, start, end)
 
 
 class _Filtered(DriveProgram):

@@ -10,7 +10,7 @@ from openmm import unit
 from .._arguments import finite_array
 from .._limits import MODES
 from .._types import Array, Json, Value
-from ..noise import Noise, sources_of
+from ..noise import Noise, reached_share, sources_of
 from ..noise.program import NoiseProgram, Step, Sum
 from ..noise.sampled import SampledNoise
 from .base import Drive, DriveProgram, Frame
@@ -47,6 +47,10 @@ class SharedNoise(Drive):
 
     def _program(self, frame: Frame) -> DriveProgram:
         return _Shared(frame, self.noise, self.loadings)
+
+    def _free_diffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+        limit = np.sum(self.loadings**2, axis=1) / (2 * variance_of(self.noise) * xi**2)
+        return limit * reached_share(self.noise, start, end), limit
 
 
 class _Shared(DriveProgram):

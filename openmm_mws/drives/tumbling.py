@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special
 
-from .._types import Value
+from .._types import Array, Value
+from . import exponential
 from .base import RATE, SPEED, Drive, DriveProgram, Frame, strength
 from .swimming import Swimming, unit_vector
 
@@ -29,3 +30,7 @@ class RunAndTumble(Drive):
         limit, n = program.array("limit", 2 * special.gammaincinv(frame.dimensions / 2, chance)), program.direction
         program.advance = [(n, f"select(step(dot(mws_g, mws_g) - {limit}), {n}, {unit_vector('mws_g')}){program.draw}")]
         return program
+
+    def _free_diffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+        speed, rate = self._numbers.values()
+        return exponential.diffusion(speed**2 / dimensions, rate, np.zeros(1), dimensions, start, end)

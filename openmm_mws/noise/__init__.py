@@ -1,6 +1,6 @@
 """The noises: their spectra, and the filters that sample them. Nothing here knows of a simulation."""
 
-from .base import Noise, describe, rebuild, sources_of, variants
+from .base import Noise, describe, reached_share, rebuild, sources_of, variants
 from .linear import LinearNoise
 from .mixed import MixedNoise
 from .spectra import LorentzianNoise, OUNoise, PSD1Noise, PSD2Noise, WhiteNoise
@@ -15,6 +15,7 @@ __all__ = [
     "PSD2Noise",
     "WhiteNoise",
     "describe",
+    "reached_share",
     "rebuild",
     "sources_of",
     "variants",

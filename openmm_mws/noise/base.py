@@ -77,6 +77,11 @@ def sources_of(noise: Noise) -> tuple[Source, ...]:
     return noise._sources
 
 
+def reached_share(noise: Noise, start: float, end: float) -> float:
+    """Return the slope between two lags of the MSD that it gives a free particle, over the long-time slope."""
+    return 1 - sum(source.unreached(start, end) for source in sources_of(noise))
+
+
 def variants(noise: Noise) -> tuple[Noise, ...]:
     """Return the ways in which weights may be read from a noise. The first needs every variable that the rest do."""
     return noise._variants()

@@ -53,23 +53,34 @@ class Source:
         transposed = np.einsum("...j,jab->...ba", powers, self.polynomial)
         return np.sum(np.abs(np.linalg.solve(transposed, self.output)) ** 2, axis=-1)
 
+    def unreached(self, start: float, end: float) -> float:
+        """Return the mean between two times t of ``2 ∫ correlation`` from t on: the power that has yet to show."""
+        if self.order == 0:
+            return 0.0
+        a, c, column = self._balanced()
+        fall = linalg.expm(-a * start) - linalg.expm(-a * end)
+        return float(2 * c @ np.linalg.solve(a, np.linalg.solve(a, fall @ column)) / (end - start))
+
+    def _balanced(self) -> tuple[Array, Array, Array]:
+        """Return A, C and ⟨y f⟩, in units that make all entries of y alike. Its derivatives can differ by decades."""
+        a, b, c = self.first_order()
+        a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
+        b, c = b / scale[:, None], c * scale
+        return a, c, linalg.solve_continuous_lyapunov(a, b @ b.T) @ c
+
     def correlation(self, t: Array) -> Array:
         if self.order == 0:
             return np.where(t == 0, np.inf, 0.0)
-        a, b, c = self.first_order()
-        # Derivatives of z differ by powers of the rate, which can be many decades.
-        a, (scale, _) = linalg.matrix_balance(a, permute=False, separate=True)
-        b, c = b / scale[:, None], c * scale
-        covariance = linalg.solve_continuous_lyapunov(a, b @ b.T)
+        a, c, column = self._balanced()
         rates, modes = np.linalg.eig(a)
         if np.linalg.cond(modes) < 100:  # Far quicker, but a repeated pole has no such sum of exponentials.
-            return np.real(np.exp(-np.abs(t)[..., None] * rates) @ (c @ modes * np.linalg.solve(modes, covariance @ c)))
+            return np.real(np.exp(-np.abs(t)[..., None] * rates) @ (c @ modes * np.linalg.solve(modes, column)))
         rate, order = np.trace(a) / len(a), len(a)
         powers = [np.linalg.matrix_power(np.eye(order) - a / rate, k) for k in range(order + 1)]
         if order <= 4 and np.abs(powers[-1]).max() < 1e-13:  # One repeated pole gives a polynomial times its decay.
-            series = [c @ power @ covariance @ c / math.factorial(k) for k, power in enumerate(powers[:-1])]
+            series = [c @ power @ column / math.factorial(k) for k, power in enumerate(powers[:-1])]
             return np.exp(-rate * np.abs(t)) * np.polynomial.polynomial.polyval(rate * np.abs(t), series)
-        return linalg.expm(-a * np.abs(t)[..., None, None]) @ (covariance @ c) @ c
+        return linalg.expm(-a * np.abs(t)[..., None, None]) @ column @ c
 
 
 def shares(sources: tuple[Source, ...]) -> list[Array]:

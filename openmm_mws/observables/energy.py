@@ -63,6 +63,7 @@ class Bound:
 
     def __init__(self, observable: SystemObservable, context: openmm.Context) -> None:
         self._observable, self._twin = observable, observable._twin(context)
+        self.name = observable.__name__
 
     def __call__(self, positions: Array) -> float:
         return self._observable._measure(self._twin, positions)

@@ -16,7 +16,9 @@ from ..contexts.record import Record
 from ..errors import ReliabilityWarning
 
 #: The classes whose expressions can name a coordinate, or hold a Force that can.
-_WRITTEN = re.compile(r"Custom(CompoundBond|CentroidBond|ManyParticle|CV)Force")
+_WRITTEN = tuple(f"Custom{kind}Force" for kind in ("CompoundBond", "CentroidBond", "ManyParticle", "CV"))
+#: All that can.
+KINDS = (*_WRITTEN, "CustomExternalForce", "CustomGBForce", "PythonForce", "Force")
 #: How far the particles are carried, in nm. A wall may be far from where they are put.
 _SHIFTS = (0.37, 2.9, 41.0, 1300.0)
 
@@ -25,9 +27,9 @@ def may_hold_field(force: openmm.Force) -> bool:
     """Tell whether a Force can know where the particles are, and not only how they lie to each other."""
     if isinstance(force, openmm.CustomCVForce):
         return any(may_hold_field(force.getCollectiveVariable(i)) for i in range(force.getNumCollectiveVariables()))
-    if _WRITTEN.fullmatch(type(force).__name__):
+    if type(force).__name__ in _WRITTEN:
         return bool(re.search(r"\b[xyz]\d+\b", force.getEnergyFunction()))
-    return type(force).__name__ in ("CustomExternalForce", "CustomGBForce", "PythonForce", "Force")
+    return type(force).__name__ in KINDS
 
 
 def remove_fields(system: openmm.System) -> None:
@@ -36,8 +38,8 @@ def remove_fields(system: openmm.System) -> None:
     for index, force in reversed(list(enumerate(system.getForces()))):
         if isinstance(force, openmm.CustomExternalForce):
             system.removeForce(index)
-        elif may_hold_field(force) and _is_field(force, record):
-            kept, mixed = _without_field(force, record) if _WRITTEN.fullmatch(type(force).__name__) else ("", True)
+        elif is_field(force, record):
+            kept, mixed = _without_field(force, record) if type(force).__name__ in _WRITTEN else ("", True)
             if mixed:
                 warnings.warn(
                     f"The {force.getName()} holds an external field, which the pressure leaves out. Any interaction "
@@ -55,7 +57,7 @@ def _without_field(force: openmm.Force, record: Record) -> tuple[str, bool]:
     kept, dropped, trial = [], [], copy.deepcopy(force)
     for term in _terms(main, definitions):
         trial.setEnergyFunction(";".join([term, *lines]))
-        (dropped if _is_field(trial, record) else kept).append(term)
+        (dropped if is_field(trial, record) else kept).append(term)
     used = set(re.findall(r"\w+", " ".join(dropped)))
     for name, text in reversed(definitions.items()):
         used |= set(re.findall(r"\w+", text)) if name in used else set()
@@ -84,7 +86,10 @@ def _terms(text: str, definitions: dict[str, str]) -> list[str]:
     return terms
 
 
-def _is_field(force: openmm.Force, record: Record) -> bool:
+def is_field(force: openmm.Force, record: Record) -> bool:
+    """Tell whether a Force of the System in `record` changes when all particles are moved together."""
+    if isinstance(force, openmm.CustomExternalForce) or not may_hold_field(force):
+        return may_hold_field(force)
     system = record.system([])
     system.addForce(copy.deepcopy(force))
     context = openmm.Context(system, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference"))

@@ -1,8 +1,8 @@
 """Make the Reference platform count every pair in a narrow box.
 
 Its neighbour list misses pairs in a tilted box that is under four cutoffs wide. A CustomNonbondedForce with an
-interaction group does without the list. So a pair force is added twice more: over a group of all particles, and with the
-opposite sign over the list. The two cancel but for the pairs that the list misses.
+interaction group does without the list. So a pair force is added twice more: over a group of all particles, and with
+the opposite sign over the list. The two cancel but for the pairs that the list misses.
 """
 
 import copy

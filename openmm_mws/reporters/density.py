@@ -47,12 +47,13 @@ class DensityReporter(WeightReporter[DensityResult]):
         *,
         collective: bool = False,
         atomSubset: Any = None,
+        minLag: Value = None,
         startStep: int = 0,
         checkpointFile: PathLike | None = None,
         checkpointInterval: int | None = None,
         memoryLimit: float = 2e9,
     ) -> None:
-        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit)
+        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit, minLag)
         if not isinstance(perturbation, str | WavePerturbation):
             raise TypeError(f"perturbation must be a WavePerturbation or its name, not {brief(perturbation)}")
         request = _Request(perturbation, bool(collective))

@@ -21,6 +21,7 @@ from . import conditions
 from .accumulator import Accumulator
 from .lineage import Lineage
 from .plan import Plan, Schedule
+from .pull import Pull
 from .sampling import Request, Subject
 from .stability import Stability
 from .watch import Watch
@@ -42,6 +43,8 @@ class Progress:
     #: The positions at the last steps that were seen, and at the last report.
     history: tuple[Array, ...] = ()
     last_report: Array | None = None
+    #: The number of the first frame whose positions are known, and those.
+    first_frame: tuple[int, Array] | None = None
     #: What the last frame does to the sums, which may not all have been done yet.
     pending: Sequence[writes.Write] = ()
 
@@ -100,6 +103,7 @@ class Measurement:
         self._read_variables = functools.partial(binding.variables_of, integrator)
         self.watch = Watch(binding, integrator, mask)
         self.stability = Stability(binding, reader, plan.interval, mask)
+        self._pull = Pull(binding, mask)
         self.lineage = Lineage(binding, earlier.get("streams", ()))
 
     def adopt(self, saved: Stored) -> None:
@@ -110,7 +114,8 @@ class Measurement:
         self.schedule = replace(self.schedule, first=saved.place["first"])
         history = tuple(arrays["history"])[-self.schedule.history :]
         frames, fingerprint = run.provenance["reports"], run.provenance["fingerprint"]
-        self._progress = Progress(saved.place["seen"], frames, fingerprint, history, arrays.get("last_report"))
+        first = (saved.place["firstFrame"], arrays["first_frame"]) if "first_frame" in arrays else None
+        self._progress = Progress(saved.place["seen"], frames, fingerprint, history, arrays.get("last_report"), first)
 
     @property
     def progress(self) -> Progress:
@@ -147,8 +152,11 @@ class Measurement:
         samples = self._sampler.sample(np.array(progress.history), values)
         monitors = {1: float(np.mean(moved**2))} if frame else {}
         if frame % -(-STEPS_PER_ENERGY // self.schedule.interval) == 0:
-            monitors[0] = self.stability.checked_energy()
+            energy, pull = self.stability.checked_energy(), self._pull.energy(progress.history[-1])
+            # If the pull is all there is, only the rounding of single precision is left.
+            monitors[0] = (energy - pull) * (abs(energy - pull) > 1e-5 * abs(pull))
         self.watch.audit()
+        progress = replace(progress, first_frame=progress.first_frame or (frame, progress.history[-1]))
         if frame <= 1:
             data = samples[0].origin.tobytes() + samples[0].weight.tobytes()
             progress = replace(progress, fingerprint=hashlib.sha256(data).hexdigest()[:32])
@@ -158,6 +166,10 @@ class Measurement:
         """Return the sums so far, with the measurement's part of the provenance added."""
         progress = self.progress
         own = {"reports": progress.frames, "fingerprint": progress.fingerprint}
+        if progress.first_frame is not None and progress.last_report is not None:
+            frame, start = progress.first_frame
+            time = (progress.frames - 1 - frame) * self.schedule.interval * self.parameters["stepSize"]
+            own |= self._sampler.travel(progress.last_report - start, time)
         streams = {"streams": self.lineage.streams(max(self.watch.step, progress.seen))}
         return self._sums.run(progress.frames, provenance | self._sampler.provenance | own | streams)
 
@@ -167,4 +179,7 @@ class Measurement:
         arrays = self._sums.buffers | {"history": np.array(progress.history)}
         if progress.last_report is not None:
             arrays["last_report"] = progress.last_report
-        return {"seen": progress.seen, "first": self.schedule.first}, arrays
+        place = {"seen": progress.seen, "first": self.schedule.first}
+        if progress.first_frame is not None:
+            place["firstFrame"], arrays["first_frame"] = progress.first_frame
+        return place, arrays

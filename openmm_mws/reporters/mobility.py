@@ -53,7 +53,8 @@ class MobilityReporter(WeightReporter[MobilityResult]):
         Lists of indices, or "molecules" for those of ``Context.getMolecules``. Each group counts as one particle at its
         centre of friction, with a force that is shared in proportion to friction. `atomSubset` picks whole groups.
     removeDrift
-        Whether to take the MSD about the constant mean velocity. It does not subtract each frame's centre of mass.
+        Whether to take the MSD about the constant mean velocity, or about each particle's own if those clearly differ.
+        It does not subtract each frame's centre of mass.
     startStep
         No sample is taken before this step, so that one loop and one checkpoint can cover equilibration too.
         Until then the script may change whatever it likes.
@@ -128,6 +129,15 @@ class _Sampler(Sampler):
         dofs = bodies.count * reader.dimensions
         self.shapes = [Shapes((1 + sums.paths, dofs), (each.count, dofs), (sums.count,)) for each in self._channels]
         self.provenance, self.settling = {}, 0
+        members = set(bodies.members.tolist())
+        molecules = sum(not members.isdisjoint(each) for each in subject.binding.context.getMolecules())
+        self._independent = min(molecules, bodies.count)
+
+    def travel(self, moved: Array, time: float) -> Json:
+        if self._independent < 2:
+            return {}
+        covariance = np.cov(self._bodies.flat(moved).reshape(self._bodies.count, -1), rowvar=False)
+        return {"travel": {"time": time, "covariance": covariance.tolist(), "independent": self._independent}}
 
     def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
         flat, samples = self._bodies.flat, []

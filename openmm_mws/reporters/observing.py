@@ -1,6 +1,7 @@
 """Call a user's observable, and refuse what would make its response wrong."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -95,25 +96,48 @@ class Observer:
         delta = delta_of(description, binding.context.getParameter(name))
         return functools.partial(self._observable.derivative, name=name, delta=delta)
 
-    def refuse_live(self, binding: Binding) -> None:
-        """Move the Context's particles behind the observable's back, and see whether it notices."""
+    def signature(self, binding: Binding) -> Any:
+        """Return what Φ gives in fixed configurations, which tells it from another. See docs/files.md.
+
+        Return None if Φ does not follow from the positions alone.
+        """
+        if isinstance(self._observable, Bound):
+            return self._observable.name
+        if self._scatter(binding) > 1e-5 * np.abs(self.first).max() or self.is_live(binding):
+            return None
+        near, *others = identity.probes(binding.context, binding.record)
+        spread = identity.scatter(len(near), 9)
+        return [self._projections(where) for where in (near, *others, *(size * spread for size in (0.1, 1, 4, 30)))]
+
+    def _projections(self, where: Array) -> list[float] | None:
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                values = self._values(where[None])[0].ravel()
+        except Exception:  # These positions may be outside its domain.
+            return None
+        return [float(np.abs(values).sum()), *(values @ identity.scatter(len(values), 0)).tolist()]
+
+    def _after_moving(self, binding: Binding, distance: float) -> float:
+        """Return how much Φ of the same argument changes once the Context's particles have been moved."""
         context, positions, random = binding.context, self._positions, np.random.default_rng(0)
 
-        def moved_by(distance: float) -> Array:
+        def moved() -> Array:
             context.setPositions(positions + random.normal(0, distance, positions.shape))
             context.setVelocities(reading.velocities(context) + random.normal(0, 10 * distance, positions.shape))
             return self._values(positions[None])[0]
 
-        # An observable may have noise of its own, from rounding on threads or from sampling.
-        scatter = max(np.abs(binding.trial(lambda: moved_by(0)) - self.first).max() for _ in range(2))
-        for distance in (0.01, 0.5):
-            try:
-                change = np.abs(binding.trial(lambda d=distance: moved_by(d)) - self.first).max()  # type: ignore[misc]
-            except Exception:  # It had no trouble with this very argument a moment ago.
-                change = np.inf
-            if change > 100 * scatter + 1e-6 * np.abs(self.first).max() * bool(scatter):
-                raise ValueError(
-                    "The observable reads the live Context, and not only its argument. It is called with the positions "
-                    "of earlier steps too, to take its time derivatives, so its response would be wrong. Compute it "
-                    "from the argument; for the energy or the pressure, use PotentialEnergy or Pressure."
-                )
+        return float(np.abs(binding.trial(moved) - self.first).max())
+
+    def _scatter(self, binding: Binding) -> float:
+        """Return Φ's own noise, from rounding on threads or from sampling."""
+        return max(self._after_moving(binding, 0) for _ in range(2))
+
+    def is_live(self, binding: Binding) -> bool:
+        """Tell whether Φ reads the Context, and not only its argument."""
+        scatter = self._scatter(binding)
+        try:
+            change = max(self._after_moving(binding, distance) for distance in (0.01, 0.5))
+        except Exception:  # It had no trouble with this very argument a moment ago.
+            return True
+        return bool(change > 100 * scatter + 1e-6 * np.abs(self.first).max() * bool(scatter))

@@ -54,12 +54,13 @@ class ResponseReporter(WeightReporter[ResponseResult]):
         *,
         perParticle: bool = False,
         atomSubset: Any = None,
+        minLag: Value = None,
         startStep: int = 0,
         checkpointFile: PathLike | None = None,
         checkpointInterval: int | None = None,
         memoryLimit: float = 2e9,
     ) -> None:
-        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit)
+        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit, minLag)
         if not callable(observable):
             raise TypeError(f"observable must be a function of the positions, not {brief(observable)}")
         if not isinstance(perturbation, str):
@@ -111,8 +112,13 @@ class _Sampler(Sampler):
             )
 
         self._observer = Observer(request.observable, binding, self._chosen, reader.order)
-        if reader.history_length > 1:
-            self._observer.refuse_live(binding)
+        signature = self._observer.signature(binding)
+        if signature is None and reader.history_length > 1 and self._observer.is_live(binding):
+            raise ValueError(
+                "The observable reads the live Context, and not only its argument. It is called with the positions of "
+                "earlier steps too, to take its time derivatives, so its response would be wrong. Compute it from the "
+                "argument; for the energy or the pressure, use PotentialEnergy or Pressure."
+            )
         shape = self._observer.first.shape
         if request.per_particle and shape[:1] != self._chosen.shape:
             raise ValueError(
@@ -133,6 +139,7 @@ class _Sampler(Sampler):
             "perturbation": name,
             "observable": getattr(request.observable, "__name__", type(request.observable).__name__),
             "observableShape": list(shape),
+            **({} if signature is None else {"observableSignature": signature}),
             "perParticle": request.per_particle,
             "order": reader.order,
             **({} if self._explicit is None else {"explicitTerm": True}),

@@ -78,6 +78,10 @@ class Sampler(abc.ABC):
     def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
         """Return a sample for each variant. `history` has the positions of the last few steps, oldest first."""
 
+    def travel(self, moved: Array, time: float) -> Json:
+        """Return a further part of the provenance, from how far each particle has `moved` in that `time`."""
+        return {}
+
 
 class Request(abc.ABC):
     """The arguments of one kind of reporter."""

@@ -15,7 +15,8 @@ from ..statistics.correlator import lags_up_to
 from ..statistics.estimate import Average, Estimate
 from . import archive, summary
 from .drawing import axes_or_new
-from .frequency import Frequencies
+from .frequency import Field, Frequencies, FrequencyResult
+from .persistence import unreached_share
 from .stored import Run as Run  # Pickles of release 0.1 look for it here.
 from .stored import Stored, upgraded
 from .tables import Tabular, components, with_errors
@@ -80,6 +81,20 @@ class Result(Tabular):
 
     def _frequencies(self, omega: Value) -> Frequencies:
         return Frequencies(omega, self.time, self._interval)
+
+    def _by_frequency(self, frequencies: Frequencies, fields: dict[str, Field]) -> FrequencyResult:
+        return FrequencyResult(frequencies.omega, fields, self.checks | {"plateau": self._settled})
+
+    def _plateau(self, halves: dict[str, tuple[Average, Average]]) -> Check:
+        """Test whether the curves have settled by maxLag, from their values over its last two quarters."""
+        persistence = checks.persistence(unreached_share(self.parameters, self.time[-1] / 2, self.time[-1]))
+        self._settled = persistence or checks.plateau(halves, len(self.time) - self._short)
+        return self._settled
+
+    def _of_whom(self) -> str:
+        """Say which particles were measured, if not all were."""
+        subset, count = self.parameters["atomSubset"], self.parameters["numParticles"]
+        return f" of {len(subset)} of the {count} particles" if subset and len(subset) < count else ""
 
     def _sums_of(self, run: Run) -> Sequence[Array]:
         """Return a run's sums, in a form that can be added to the other runs'."""

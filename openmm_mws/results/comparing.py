@@ -27,7 +27,12 @@ _OVERFLOW = 1e18
 
 def differences(first: Json, second: Json) -> list[str]:
     """Name the parameters in which two measurements differ."""
-    keys = [key for key in first | second if key not in _SYSTEM and not _same(key, first.get(key), second.get(key))]
+    signatures = [each.get("observableSignature") for each in (first, second)]
+    # An observable's name counts only where its values are not known.
+    apart = (*_SYSTEM, "observableSignature", *["observable"] * all(signatures))
+    keys = [key for key in first | second if key not in apart and not _same(key, first.get(key), second.get(key))]
+    if not keys and all(signatures) and not _same_observable(*signatures):
+        return [f"what the observable computes ({first['observable']} against {second['observable']})"]
     if not keys and first.get("drives") and first["noise"] != second["noise"]:
         keys = ["noise"]  # Beside drives, an open split cannot be narrowed to a fixed one.
     if not keys and "systemDigest" in first and not _same_system(first, second):
@@ -41,6 +46,15 @@ def _same(key: str, first: Any, second: Any) -> bool:
     if key == "noise":
         return noises.rebuild(first) == noises.rebuild(second)
     return key in _ROUNDED and np.shape(first) == np.shape(second) and np.allclose(first, second, rtol=1e-6, atol=0)
+
+
+def _same_observable(first: Any, second: Any) -> bool:
+    if isinstance(first, str) or isinstance(second, str):
+        return first == second
+    rows = list(zip(first, second, strict=False))
+    # A value that is next to nothing is mostly rounding, so it is held to the scale of a typical configuration's.
+    scale = 0.01 * np.median([row[0] for row in first if row] or 0)
+    return all(agree(a, b, 1e-4, scale=scale) if a and b else a == b for a, b in rows)
 
 
 def _same_system(first: Json, second: Json) -> bool:

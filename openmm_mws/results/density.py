@@ -7,12 +7,12 @@ import numpy as np
 
 from .._arguments import BOLTZMANN
 from .._types import Array, Value
-from ..statistics import checks, response
+from ..statistics import response
 from ..statistics.checks import Check
 from ..statistics.estimate import Average, Estimate, blend
 from .base import Result
 from .drawing import COLORS
-from .frequency import FrequencyResult, complex_estimate, temperature_of
+from .frequency import Field, FrequencyResult
 from .summary import Row
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class DensityResult(Result):
     def _analyse(self, variants: Sequence[Average]) -> tuple[list[Average], dict[str, Check]]:
         def total(means: Average) -> Average:
             """The sums are means over the cosines and the sines, and χ and F add the two."""
-            curves = response.term_curves(means, response.terms_up_to(response.order_of(means.value)))
+            curves = response.term_curves(means, response.terms_up_to(response.order_of(means.value)), self._short)
             return curves.map(lambda c: 2 * c[..., 0].sum(axis=2))
 
         def level(start: float, end: float) -> Average:
@@ -57,28 +57,30 @@ class DensityResult(Result):
         self.waveVectors: Array = np.array(self.parameters["waveVectors"])
         self.wavenumber = float(np.linalg.norm(self.waveVectors[0]))
         self._chis = [total(means) for means in variants]
-        static = variants[0].map(lambda m: 2 * m[:, 0, -2, 0])
+        static = variants[0].map(lambda m: 2 * m[:, self._short, -2, 0])
         # Half the mean square change is F(q, 0) - F(q, t), and is far less noisy at short lags than that difference.
         self._decay = variants[0].map(lambda m: m[:, :, -2, 1])
         limit = level(0.5, 1)
         self.chi, self.limit, self.structureFactor = blend(self._chis).estimate(), limit.estimate(), static.estimate()
         self.correlation = (static.map(lambda s: s[:, None]) - self._decay).estimate()
-        return [limit], {"plateau": checks.plateau({"χ(q, t)": (level(0.5, 0.75), level(0.75, 1))}, len(self.time))}
+        return [limit], {"plateau": self._plateau({"χ(q, t)": (level(0.5, 0.75), level(0.75, 1))})}
 
     def atFrequency(self, omega: Value) -> FrequencyResult:
         """Return the complex susceptibility χ(q, ω) and T_eff(q, ω), within the range of `MobilityResult`'s."""
         frequencies = self._frequencies(omega)
         fields = {
-            "susceptibility": complex_estimate(*frequencies.susceptibility(self._chis)),
-            "effectiveTemperature": temperature_of(frequencies.rate([self._decay])[0], frequencies.rate(self._chis)[0]),
+            "susceptibility": Field.of(*frequencies.susceptibility(self._chis)),
+            "effectiveTemperature": Field.temperature(
+                frequencies.rate([self._decay])[0], frequencies.rate(self._chis)[0]
+            ),
         }
-        return FrequencyResult(frequencies.omega, fields)
+        return self._by_frequency(frequencies, fields)
 
     def _summary(self) -> tuple[str, list[Row]]:
         part = "Collective" if self.parameters["collective"] else "Self"
         vectors = ", ".join(f"({', '.join(f'{q:.4g}' for q in vector)})" for vector in self.waveVectors)
         rows = [Row("limit", self.limit, "mol/kJ"), Row("structureFactor", self.structureFactor, "")]
-        return f"{part} density response at q = {self.wavenumber:.4g} /nm, over {vectors}", rows
+        return f"{part} density response{self._of_whom()} at q = {self.wavenumber:.4g} /nm, over {vectors}", rows
 
     def _curves(self) -> dict[str, Estimate]:
         return {"chi": self.chi, "correlation": self.correlation}

@@ -1,14 +1,18 @@
 """A result by frequency."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._arguments import BOLTZMANN, angular, unknown
 from .._types import Array, Value
-from ..statistics import frequency
-from ..statistics.estimate import Average, Estimate, blend
+from ..errors import ReliabilityWarning
+from ..statistics import checks, frequency
+from ..statistics.checks import Check
+from ..statistics.estimate import Average, Estimate, blend, ratio_of
 from . import summary
 from .drawing import COLORS, axes_or_new, band, plain_logarithms
 from .tables import Tabular, components, with_errors
@@ -41,36 +45,65 @@ class Frequencies:
                 f"omega = {value:g} /ps cannot be resolved: lags from {time[0]:g} to {time[-1]:g} ps resolve {span}. "
                 f"Measure with {cure} to go beyond."
             )
-        self._matrix = frequency.transform(time, self.omega.ravel()).reshape(*self.omega.shape, -1)
+        matrices = [frequency.transform(time, self.omega.ravel()), *frequency.doubts(time, self.omega.ravel())]
+        self._matrices = [matrix.reshape(*self.omega.shape, -1) for matrix in matrices]
 
-    def rate(self, variants: Sequence[Average]) -> tuple[Average, Average]:
+    def rate(self, variants: Sequence[Average]) -> "tuple[Part, Part]":
         """Return the real and imaginary parts of ``-iω ∫ exp(iωt) dc``, from the estimates of a curve c."""
+        return self._parts(variants, self._matrices)
 
-        def part(matrix: Array) -> Average:
-            return blend(
-                [
-                    curve.map(lambda c: np.moveaxis(np.tensordot(matrix, c, (-1, 1)), self.omega.ndim, 0))
-                    for curve in variants
-                ]
-            )
-
-        return part(self._matrix.real), part(self._matrix.imag)
-
-    def susceptibility(self, variants: Sequence[Average]) -> tuple[Average, Average]:
+    def susceptibility(self, variants: Sequence[Average]) -> "tuple[Part, Part]":
         """Return the same for ``∫ exp(iωt) dc``."""
-        real, imaginary = self.rate(variants)
-        omega = self.omega.reshape(self.omega.shape + (1,) * (np.ndim(real.value) - self.omega.ndim))
-        return imaginary.map(lambda part: -part / omega), real.map(lambda part: part / omega)
+        return self._parts(variants, [1j * matrix / self.omega[..., None] for matrix in self._matrices])
+
+    def _parts(self, variants: Sequence[Average], matrices: Sequence[Any]) -> "tuple[Part, Part]":
+        def applied(matrix: Array) -> Average:
+            def linear(curves: Array) -> Array:
+                return np.moveaxis(np.tensordot(matrix, curves, (-1, 1)), self.omega.ndim, 0)
+
+            return blend([curve.map(linear) for curve in variants])
+
+        def part(of: Callable[[Any], Array]) -> Part:
+            value, *changes = (applied(of(matrix)) for matrix in matrices)
+            # Only what stands out of the noise counts, since the statistical error already has the rest.
+            squares = [np.fmax(each.value**2 - 9 * each.error**2, 0) for each in map(Average.estimate, changes)]
+            return Part(value, np.sqrt(np.sum(squares, axis=0)))
+
+        return part(np.real), part(np.imag)
 
 
-def complex_estimate(real: Average, imaginary: Average) -> Estimate:
-    first, second = real.estimate(), imaginary.estimate()
-    return Estimate(first.value + 1j * second.value, first.error + 1j * second.error)
+class Part(NamedTuple):
+    """A real or an imaginary part, and the `doubt` in it that comes from interpolating between the lags."""
+
+    average: Average
+    doubt: Array
 
 
-def temperature_of(fluctuation: Average, response: Average) -> Estimate:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return (fluctuation / response).estimate() / BOLTZMANN
+class Field(NamedTuple):
+    """A field's `estimate`, the same with its `statistical` error alone, and the size of the `doubt` between them."""
+
+    estimate: Estimate
+    statistical: Estimate
+    doubt: Array
+
+    @classmethod
+    def of(cls, *parts: Part, factor: float = 1) -> "Field":
+        """Make a real field of one part, or a complex one of two."""
+        found = [(unit, part.average.estimate(), part.doubt) for unit, part in zip((1, 1j), parts, strict=False)]
+        value = sum(unit * each.value for unit, each, _ in found)
+        return cls(
+            factor * Estimate(value, sum(unit * np.hypot(each.error, doubt) for unit, each, doubt in found)),
+            factor * Estimate(value, sum(unit * each.error for unit, each, _ in found)),
+            factor * np.sqrt(sum(part.doubt**2 for part in parts)),
+        )
+
+    @classmethod
+    def temperature(cls, fluctuation: Part, response: Part) -> "Field":
+        averages, doubts = zip(fluctuation, response, strict=True)
+        plain = ratio_of(*averages)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            doubt = np.hypot(doubts[0], plain.value * doubts[1]) / np.abs(response.average.value)
+        return cls(ratio_of(*averages, doubts) / BOLTZMANN, plain / BOLTZMANN, doubt / BOLTZMANN)
 
 
 class FrequencyResult(Tabular):
@@ -90,6 +123,8 @@ class FrequencyResult(Tabular):
         The ratio of fluctuation to dissipation in kelvin, such as S_v/2k Re μ. Not of a `ResponseResult`.
     susceptibility
         Of the other results: the complex ∫ exp(iωt) dR(t), for their response R(t).
+    checks
+        Those of the result in time, and "resolution" and "ratio". Either of these that fails is a `ReliabilityWarning`.
     """
 
     mobility: Estimate
@@ -98,10 +133,20 @@ class FrequencyResult(Tabular):
     effectiveTemperature: Estimate
     susceptibility: Estimate
 
-    def __init__(self, omega: Array, fields: Mapping[str, Estimate]) -> None:
+    #: A pickle from release 0.3 has none.
+    checks: Mapping[str, Check] = MappingProxyType({})
+
+    def __init__(self, omega: Array, fields: Mapping[str, Field], inherited: Mapping[str, Check]) -> None:
         self.omega: Any = omega if omega.ndim else float(omega)
-        self._fields = dict(fields)
-        vars(self).update(fields)
+        self._fields = {name: field.estimate for name, field in fields.items()}
+        vars(self).update(self._fields)
+        own = {"resolution": checks.resolution(omega, {name: field[1:] for name, field in fields.items()})}
+        if "effectiveTemperature" in fields:
+            own["ratio"] = checks.ratio(omega, self.effectiveTemperature)
+        self.checks = {**inherited, **own}
+        for check in own.values():
+            if not check.passed:
+                warnings.warn(check.message, ReliabilityWarning, stacklevel=4)
 
     def _curves(self, name: str) -> dict[str, Estimate]:
         field, shape = self._fields[name], np.shape(self._fields[name].value)[np.ndim(self.omega) :]
@@ -129,4 +174,6 @@ class FrequencyResult(Tabular):
 
     def __repr__(self) -> str:
         rows = [summary.Row(name, field, _UNITS.get(name, "")) for name, field in self._fields.items()]
-        return summary.as_text(f"At omega = {np.array2string(np.asarray(self.omega), threshold=9)} /ps", rows, {}, [])
+        return summary.as_text(
+            f"At omega = {np.array2string(np.asarray(self.omega), threshold=9)} /ps", rows, self.checks, []
+        )

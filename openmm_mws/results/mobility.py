@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arguments import BOLTZMANN
-from .._types import Value
+from .._types import Array, Value
 from ..statistics import checks, mobility
 from ..statistics.checks import Check
-from ..statistics.estimate import Average, Estimate, blend, blend_share
+from ..statistics.estimate import Average, Estimate, blend, blend_share, ratio_of
 from ..statistics.mobility import Sums
 from .base import Result
 from .drawing import COLORS, band
-from .frequency import FrequencyResult, complex_estimate, temperature_of
+from .frequency import Field, FrequencyResult
+from .persistence import unreached_share
 from .stored import mobility_sums
 from .summary import Row
 from .tables import components
@@ -46,13 +47,15 @@ class MobilityResult(Result):
     chi
         χ(t): the mean displacement along a constant force on one particle, per unit of force.
     msd
-        The mean square displacement, summed over axes. With `removeDrift` it is about the mean displacement.
+        The mean square displacement, summed over axes. With `removeDrift` it is about the mean displacement, or about
+        each particle's own if those clearly differ.
     mobility
         μ, the slope of χ over the second half of the lags.
     diffusion
         D, the slope of MSD/(2 × dimensions) over the same lags.
     effectiveTemperature
-        D/μ, in kelvin. Only in equilibrium is it the bath's temperature.
+        D/μ, in kelvin. Only in equilibrium is it the bath's temperature. If μ cannot be told from zero, its error is
+        infinite.
     driftVelocity
         The mean velocity along each axis. It is NaN in a file from before it was measured.
     chiTensor, msdTensor
@@ -85,6 +88,10 @@ class MobilityResult(Result):
         about_mean = parameters.get("removeDrift", False)
         with np.errstate(divide="ignore", invalid="ignore"):
             mean, covariance = mobility.displacements(sums, variants[0])
+        self.driftVelocity = mean.map(lambda m: m[:, short] / self.time[short]).estimate()
+        if about_mean:
+            unlike = self._unlike_drifts(self._slope([covariance]).value / 2)
+            covariance += -np.square(self.time)[:, None, None] * unlike
         self._tensors = [self._chi(sums, means, variant) for variant, means in enumerate(variants)]
         self._chis = [_mean_of_diagonal(tensor) for tensor in self._tensors]
         square = _mean_of_diagonal(covariance) if about_mean else sums.of(variants[0], "square")
@@ -93,8 +100,7 @@ class MobilityResult(Result):
         mu, diffusion = self._slope(self._chis), self._slope([self._spread])
         self.chi, self.msd = blend(self._chis).estimate(), square.map(lambda s: sums.axes * s).estimate()
         self.mobility, self.diffusion = mu.estimate(), diffusion.estimate()
-        self.effectiveTemperature = temperature_of(diffusion, mu)
-        self.driftVelocity = mean.map(lambda m: m[:, short] / self.time[short]).estimate()
+        self.effectiveTemperature = ratio_of(diffusion, mu) / BOLTZMANN
         curves = {"the slope of χ": self._chis, "the slope of the MSD": [self._spread]}
         if sums.tensor:
             outer = covariance if about_mean else sums.of(variants[0], "outer")
@@ -109,16 +115,32 @@ class MobilityResult(Result):
             for name, each in curves.items()
             if not (weightless and "χ" in name)
         }
-        plateau = checks.plateau(halves, len(self.time) - short)
+        plateau = self._plateau(halves)
+        isotropy = checks.isotropy(covariance.map(lambda c: c[:, -1]))
+        self._unlike_axes = isotropy is not None
+        if not about_mean:
+            about = diffusion.value - 0.75 * self.time[-1] * np.mean(self.driftVelocity.value**2)
+            unlike = self._unlike_drifts(np.full((1, 1), about))
+        self._own_drifts = bool(unlike.any())
         further = {
             "weights": Check(False, weightless, no_weight(weightless)) if weightless else None,
-            "isotropy": None if sums.tensor else checks.isotropy(covariance.map(lambda c: c[:, -1])),
-            "flow": None if about_mean else checks.flow(self.driftVelocity, self.diffusion, self.time[-1]),
+            "isotropy": None if sums.tensor else isotropy,
+            "flow": None
+            if about_mean
+            else checks.flow(self.driftVelocity, unlike.item(), self.diffusion, self.time[-1]),
         }
         found = {name: check for name, check in further.items() if check is not None}
         if weightless:
             return [diffusion], {"plateau": plateau, **found}
         return [mu, diffusion], {"plateau": self._meaningful(plateau), **found}
+
+    def _unlike_drifts(self, diffusion: Array) -> Array:
+        """Return the covariance of the bodies' own drift velocities, or zeros. It has the shape of their D."""
+        travels = [run.provenance["travel"] for run in self._runs if "travel" in run.provenance]
+        # Particles that have yet to turn cannot be told from ones that drift.
+        if checks.persistence(unreached_share(self.parameters, self.time[-1] / 2, self.time[-1])):
+            travels = []
+        return mobility.unlike_drifts(travels, diffusion, self.time[-1])
 
     def _slope(self, curves: Sequence[Average], start: float = 0.5, end: float = 1) -> Average:
         return blend([mobility.slope(curve, self.time, start, end) for curve in curves])
@@ -165,13 +187,13 @@ class MobilityResult(Result):
         real, imaginary = frequencies.rate(self._chis)
         diffusion = frequencies.rate([self._spread])[0]
         fields = {
-            "mobility": complex_estimate(real, imaginary),
-            "velocitySpectrum": 2 * diffusion.estimate(),
-            "effectiveTemperature": temperature_of(diffusion, real),
+            "mobility": Field.of(real, imaginary),
+            "velocitySpectrum": Field.of(diffusion, factor=2),
+            "effectiveTemperature": Field.temperature(diffusion, real),
         }
         if self.parameters.get("tensor"):
-            fields["mobilityTensor"] = complex_estimate(*frequencies.rate(self._tensors))
-        return FrequencyResult(frequencies.omega, fields)
+            fields["mobilityTensor"] = Field.of(*frequencies.rate(self._tensors))
+        return self._by_frequency(frequencies, fields)
 
     def _remarks(self) -> list[str]:
         if not self.parameters.get("driven") or self.parameters["weightless"]:
@@ -188,7 +210,21 @@ class MobilityResult(Result):
         rows = [
             Row(name, getattr(self, name), unit, True) for name, unit in zip(self.fields[:count], units, strict=False)
         ]
-        return f"Mobility of {len(groups)} groups" if groups else "Mobility", rows
+        subject = [
+            f"Mobility of {len(groups)} groups" if groups else f"Mobility{self._of_whom()}",
+            *["a mean over unlike particles"] * (not groups and self._has_unlike_particles()),
+            *["a mean over unlike axes"] * self._unlike_axes,
+            *["about each one's own drift" if self._own_drifts else "about the mean drift"]
+            * bool(self.parameters.get("removeDrift")),
+        ]
+        return ", ".join(subject), rows
+
+    def _has_unlike_particles(self) -> bool:
+        parameters, count = self.parameters, self.parameters["numParticles"]
+        chosen = parameters["atomSubset"] or np.flatnonzero(np.broadcast_to(parameters["masses"], count))
+        settings = [parameters[key] for key in ("masses", "frictionCoeff", "temperature")]
+        settings += [values for drive in parameters.get("activity", ()) for values in drive.values()]
+        return any(isinstance(values, list) and np.ptp(np.take(values, chosen)) > 0 for values in settings)
 
     def _curves(self) -> dict[str, Estimate]:
         curves = {"chi": self.chi, "msd": self.msd}

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._types import Array, Value
-from ..statistics import checks, response
+from ..statistics import response
 from ..statistics.checks import Check
 from ..statistics.estimate import Average, Estimate, blend, blend_share
 from .base import Result
 from .drawing import COLORS, band
-from .frequency import FrequencyResult, complex_estimate
+from .frequency import Field, FrequencyResult
 from .stored import Run
 from .summary import Row
 from .tables import components
@@ -53,7 +53,7 @@ class ResponseResult(Result):
         shape, terms = tuple(self.parameters["observableShape"]), response.terms_up_to(self.parameters["order"])
 
         size = math.prod(shape)
-        means = variants[0].map(lambda m: m[:, 0, -response.MOMENTS]) + self._offset(self._runs[0])
+        means = variants[0].map(lambda m: m[:, self._short, -response.MOMENTS]) + self._offset(self._runs[0])
         self._explicit = means.map(lambda m: m[:, -1] if "explicitTerm" in self.parameters else 0 * m[:, -1])
         self.mean, self.explicit = (
             means.map(lambda m: m[:, :size].reshape(len(m), *shape)).estimate(),
@@ -64,7 +64,8 @@ class ResponseResult(Result):
             """Return (lags, terms, *shape). A variant of lower order has none of the last terms."""
             own = response.terms_up_to(response.order_of(means.value))
             padding = ((0, 0), (0, 0), (0, len(terms) - len(own)), (0, 0))
-            return response.term_curves(means, own).map(lambda c: np.pad(c, padding).reshape(*c.shape[:2], -1, *shape))
+            curves = response.term_curves(means, own, self._short)
+            return curves.map(lambda c: np.pad(c, padding).reshape(*c.shape[:2], -1, *shape))
 
         def level(start: float, end: float) -> Average:
             return blend([response.level(total, self.time, start, end) for total in totals])
@@ -80,15 +81,16 @@ class ResponseResult(Result):
         self.limit = limit.estimate()
         largest = np.abs(limit.value).argmax()
         headline = limit.map(lambda values: values.reshape(len(values), -1)[:, largest])
-        return [headline], {"plateau": checks.plateau({"the response": halves}, len(self.time))}
+        return [headline], {"plateau": self._plateau({"the response": halves})}
 
     def atFrequency(self, omega: Value) -> FrequencyResult:
         """Return the complex susceptibility at angular frequencies `omega`, within the range of `MobilityResult`'s."""
         frequencies = self._frequencies(omega)
         real, imaginary = frequencies.susceptibility(self._implicit)
         if "explicitTerm" in self.parameters:
-            real += self._explicit.map(lambda e: e.reshape(-1, *[1] * frequencies.omega.ndim))
-        return FrequencyResult(frequencies.omega, {"susceptibility": complex_estimate(real, imaginary)})
+            explicit = self._explicit.map(lambda e: e.reshape(-1, *[1] * frequencies.omega.ndim))
+            real = real._replace(average=real.average + explicit)
+        return self._by_frequency(frequencies, {"susceptibility": Field.of(real, imaginary)})
 
     def _offset(self, run: Run) -> Array:
         return np.array(run.provenance["offset"])
@@ -103,7 +105,10 @@ class ResponseResult(Result):
         per = (
             "per kJ/mol/nm" if perturbation not in self.parameters["perturbations"] else f"per unit of {perturbation!r}"
         )
-        return f"Response of Φ = {name} to {perturbation!r}", [
+        subject = f"Response of Φ = {name}{self._of_whom()} to {perturbation!r}"
+        if self.parameters["perParticle"]:
+            subject += ", per particle (the mean response of each one's row to a perturbation of itself alone)"
+        return subject, [
             Row("limit", self.limit, f"units of Φ {per}"),
             Row("mean", self.mean, "units of Φ"),
             *[Row("explicit", self.explicit, f"units of Φ {per}")] * ("explicitTerm" in self.parameters),
@@ -123,5 +128,5 @@ class ResponseResult(Result):
         if len(self.terms) > 1:
             for i, ((j, k), term) in enumerate(self.terms.items()):
                 band(ax, self.time, term, color=COLORS[i % 6], linestyle="--", label=f"term {j},{k}")
-        ax.set(xlabel="lag t (ps)", ylabel="d⟨Φ(t)⟩/dλ")
+        ax.set(xlabel="lag t (ps)", ylabel="d⟨Φ(t)⟩/dλ", xscale="log" if self._short else "linear")
         ax.legend()

@@ -14,6 +14,8 @@ MONITORS = ("potential energy", "mean square step between reports")
 DRIFT_SIGMAS = 4.5
 PLATEAU_SIGMAS = 3
 PLATEAU_TOLERANCE = 0.02
+#: The share by which the persistence of the noise and the drives alone may leave D off.
+UNREACHED = 0.05
 MIN_LAGS_PER_RUN = 15
 MIN_INDEPENDENT_BLOCKS = 8
 #: Axes clearly differ, or a drift inflates D, beyond this many standard errors and these shares.
@@ -106,6 +108,18 @@ def plateau(halves: Mapping[str, tuple[Average, Average]], lags: int) -> Check:
     return Check(True, worst, "The second half of the lags is on a plateau, as far as the errors can tell.")
 
 
+def persistence(share: float) -> Check | None:
+    """Return a failed check if the lags would leave the D of free particles off by too large a `share`."""
+    if share <= UNREACHED:
+        return None
+    return Check(
+        False,
+        share,
+        f"maxLag does not reach the plateau: the noise or a drive persists for so long that these lags miss the D of "
+        f"even a free particle by {share:.0%}. Make maxLag seven times the longest persistence time.",
+    )
+
+
 def isotropy(covariance: Average) -> Check | None:
     """Return a failed check if the covariance (axes, axes) of the displacement is clearly not that of a sphere."""
     axes = len(covariance.value)
@@ -123,15 +137,51 @@ def isotropy(covariance: Average) -> Check | None:
     )
 
 
-def flow(velocity: Estimate, diffusion: Estimate, longest: float) -> Check | None:
-    """Return a failed check if a drift clearly adds to the slope of the MSD over the second half of the lags."""
-    added = 1.5 * longest * float(np.mean(velocity.value**2)) / 2
+def flow(velocity: Estimate, unlike: float, diffusion: Estimate, longest: float) -> Check | None:
+    """Return a failed check if a drift clearly adds to the slope of the MSD over the second half of the lags.
+
+    `unlike` is the variance between the particles' own drift velocities along an axis, if it is clearly not zero.
+    """
     sigmas = float(np.max(np.abs(velocity.value) / np.maximum(velocity.error, 1e-300)))
-    if not (sigmas > CLEAR_SIGMAS and added > INFLATION * abs(diffusion.value)):
+    square = unlike + float(np.mean(velocity.value**2)) * (sigmas > CLEAR_SIGMAS)
+    if not (added := 0.75 * longest * square) > INFLATION * abs(diffusion.value):
         return None
     return Check(
         False,
         sigmas,
-        f"The particles drift, at {np.linalg.norm(velocity.value):.3g} nm/ps, which inflates D by about {added:.3g} of "
-        f"its {diffusion.value:.3g} nm²/ps, and T_eff with it. Give the reporter removeDrift=True.",
+        f"The particles drift{', each in its own way' * bool(unlike)}, at {np.sqrt(square * len(velocity.value)):.3g} "
+        f"nm/ps, which inflates D by about {added:.3g} of its {diffusion.value:.3g} nm²/ps, and T_eff with it. "
+        "Give the reporter removeDrift=True.",
+    )
+
+
+def resolution(omega: Array, fields: Mapping[str, tuple[Estimate, Array]]) -> Check:
+    """Test whether any field's statistical error is outdone by the doubt that interpolating between lags leaves."""
+    worst = 0.0
+    for name, (estimate, doubt) in fields.items():
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = np.where(doubt > np.abs(estimate.error), doubt / np.abs(estimate.value), 0)
+        worst = max(worst, float(share.max()))
+        if worst > PLATEAU_TOLERANCE:
+            where = omega.ravel()[np.unravel_index(share.argmax(), share.shape)[0] if omega.ndim else 0]
+            return Check(
+                False,
+                worst,
+                f"The lags do not resolve the curves: at omega = {where:g} /ps, what happens between them leaves the "
+                f"{name} in doubt by {min(worst, 1):.0%}, which its error includes. Something relaxes within the "
+                "shortest lag or swings between two lags. Use a minLag, or a shorter reportInterval.",
+            )
+    return Check(True, worst, "The lags resolve the curves, as far as the errors can tell.")
+
+
+def ratio(omega: Array, temperature: Estimate) -> Check:
+    """Test whether the denominator of an effective temperature can be told from zero at each frequency."""
+    unknown = omega[np.isinf(temperature.error)]
+    if not unknown.size:
+        return Check(True, 0, "The dissipation can be told from zero at each frequency.")
+    return Check(
+        False,
+        unknown.size,
+        f"The dissipation cannot be told from zero at {unknown.size} of the frequencies, the first at omega = "
+        f"{unknown[0]:g} /ps, so T_eff has an infinite error there. Run for longer, or use a shorter maxLag.",
     )

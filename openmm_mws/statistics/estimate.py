@@ -137,6 +137,20 @@ class Average:
         return float(len(self.influence) * (self.influence**2).sum() / variance) if variance != 0 else np.inf
 
 
+def ratio_of(numerator: Average, denominator: Average, doubts: tuple[Any, Any] = (0, 0)) -> Estimate:
+    """Return a ratio, whose error grows without bound as the denominator comes within three errors of zero.
+
+    The factor is that of Fieller's interval (J. R. Stat. Soc. B 16, 175, 1954), and sets in at ten errors. `doubts` are
+    further errors of the two parts.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio, below = (numerator / denominator).estimate(), denominator.estimate()
+        error = np.hypot(ratio.error, np.hypot(doubts[0], ratio.value * doubts[1]) / below.value)
+        room = 1 - 9 * (below.error**2 + doubts[1] ** 2) / np.square(below.value)
+        error = np.where(room <= 0, np.inf, error * np.maximum(0.91 / room, 1))
+    return Estimate(ratio.value, error if error.ndim else float(error))
+
+
 def blend_share(estimators: Sequence[Average]) -> Array | float:
     """Return the share of the first of one or two unbiased estimators that gives their blend the least variance."""
     if len(estimators) == 1:

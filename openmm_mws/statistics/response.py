@@ -57,8 +57,10 @@ def shifted(sums: Array, counts: Array, shift: Array, order: int) -> Array:
     return result
 
 
-def term_curves(means: Average, terms: list[tuple[int, int]]) -> Average:
+def term_curves(means: Average, terms: list[tuple[int, int]], short: int) -> Average:
     """Add up the pulses into each term's curve, (lags, terms, components), from the means of `products`.
+
+    The first `short` lags, which are below one report, stand alone.
 
     Anything known at the origin may be subtracted from Φ, since the weight has zero mean from there on. The best linear
     forecast of Φ is: that is Φ at the origin for short lags and for a Φ that wanders, and the mean of Φ for long lags.
@@ -74,7 +76,7 @@ def term_curves(means: Average, terms: list[tuple[int, int]]) -> Average:
         for j in range(terms[-1][0] + 1):
             with_origin, alone = m[:, :, len(terms) + 2 * j], m[:, :, len(terms) + 2 * j + 1]
             curves[:, :, terms.index((j, 0))] -= slope * with_origin + intercept * alone
-        return curves.cumsum(axis=1)
+        return np.concatenate([curves[:, :short], curves[:, short:].cumsum(axis=1)], axis=1)
 
     return means.map(centre)
 
