@@ -1,28 +1,28 @@
 """From a measured correlation or spectrum of a force to a noise."""
 
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from openmm import unit
-from scipy import optimize
 
-from .._arguments import BOLTZMANN, finite_array, positive_array, unknown, whole
+from .._arguments import BOLTZMANN, positive_array, unknown, whole
 from .._limits import NOISE_VARIABLES
 from .._types import Array, Value
 from ..errors import ReliabilityWarning
 from .base import Noise
-from .spectra import LorentzianNoise, OUNoise, PSD1Noise, PSD2Noise
+from .measured import Measured, Trial
+from .shapes import TIMED, Shape
 
-_TIMED = {"ou": OUNoise, "psd1": PSD1Noise, "psd2": PSD2Noise}
-_KINDS = (*_TIMED, "lorentzian")
-_FORCE = unit.kilojoule_per_mole / unit.nanometer
-#: A misfit beyond this is warned of.
-POOR_FIT = 0.1
+_KINDS = (*TIMED, "lorentzian")
+#: There is a warning if the power's relative error, or the share of it that the data do not reach, is beyond these.
+_LOOSE, _UNSEEN = 0.2, 0.3
 #: Times are sought within this factor of those that the data span, starting from so many of them.
-_BEYOND, _STARTS = 100, 6
+_BEYOND, _STARTS = 100, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,8 @@ class NoiseFit:
         The shape.
     power
         The size: the power at zero frequency of one component of the force, in (kJ/mol/nm)² ps.
+    powerError
+        Its standard error.
     misfit
         The root mean square of the residuals. For a correlation it is relative to that of the data, and for a spectrum
         each residual is relative to its own point.
@@ -46,9 +48,11 @@ class NoiseFit:
     power: float
     misfit: float
     fitted: Array
+    powerError: float = math.nan
 
     def __repr__(self) -> str:
-        return f"NoiseFit(noise={self.noise}, power={self.power:.6g}, misfit={self.misfit:.3g})"
+        power = f"{self.power:.6g} ± {self.powerError:.2g}"
+        return f"NoiseFit(noise={self.noise}, power={power}, misfit={self.misfit:.3g})"
 
     def temperature(self, friction: Value) -> unit.Quantity:
         """Return the `temperature` that gives an `ActiveNoise` this power, for a friction ξ = mass × γ in dalton/ps."""
@@ -64,15 +68,24 @@ def fitNoise(
     spectrum: Value = None,
     kind: str | None = None,
     modes: int = 2,
+    errors: Value = None,
 ) -> NoiseFit:
-    """Fit a noise to one component of a measured force, by least squares. A misfit above 10% gives a warning.
+    """Find the simplest noise that one component of a measured force supports, by maximum likelihood.
+
+    There is a `ReliabilityWarning` if the data do not fix the power to 20%, if over 30% of it lies where they do not
+    reach, or if the fit misses them by more than their noise.
 
     Parameters
     ----------
     time, correlation
         ⟨f(t) f(0)⟩ at some times.
     omega, spectrum
-        Or else its Fourier transform, the two-sided power, at some angular frequencies. Its logarithm is fitted.
+        Or else ``∫ ⟨f(t) f(0)⟩ exp(iωt) dt`` over all t, the two-sided power, at some angular frequencies. From
+        ``f, p = scipy.signal.welch(force, 1 / dt, detrend=False)``, give ``2 * pi * f[1:n]`` and ``p[1:n] / 2``, with n
+        a quarter of their length; aliasing raises the rest.
+    errors
+        The standard error of each value, or one for all. By default they are estimated, as the same throughout a
+        correlation and as the same fraction throughout a spectrum. How they are correlated is always estimated.
     kind
         "ou", "psd1", "psd2" or "lorentzian". By default all are tried, and the Bayesian information criterion chooses.
     modes
@@ -85,96 +98,76 @@ def fitNoise(
     >>> print(type(fit.noise).__name__, round(fit.power, 6), fit.misfit < 1e-6)
     OUNoise 4.0 True
     """
-    data = _Data(time, correlation, omega, spectrum)
+    data = Measured(time, correlation, omega, spectrum, errors)
     if kind is not None and kind not in _KINDS:
         raise unknown("kind", kind, _KINDS)
     NOISE_VARIABLES.check(2 * whole(modes, "modes"), "The noise")
-    candidates = [(2, _fit_timed(data, _TIMED[name])) for name in _TIMED if kind in (name, None)]
-    if kind == "lorentzian" and len(data.values) <= 3 * modes:
-        raise ValueError(f"{modes} mode(s) need more than {3 * modes} points, and there are {len(data.values)}")
+    count = len(data.centres)
+    if kind == "lorentzian" and count <= 3 * modes:
+        raise ValueError(f"{modes} mode(s) need more than {3 * modes} points, and there are {count}")
+    rates, bounds = np.linspace(*data.span, _STARTS), data.span + np.log([1 / _BEYOND, _BEYOND])
+    trials = [
+        _best(data, [Shape(name, np.array([rate])) for rate in rates], bounds[None])
+        for name in TIMED
+        if kind in (name, None)
+    ]
     if kind in ("lorentzian", None):
-        grown = list(_fit_modes(data, min(int(modes), (len(data.values) - 1) // 3)))
-        candidates += grown[-1:] if kind else grown
-    count = len(data.values)
-    _, best = min(candidates, key=lambda c: 2 * count * math.log(max(c[1].misfit, 1e-7)) + c[0] * math.log(count))
-    if best.misfit > POOR_FIT:
-        warnings.warn(
-            f"The best fit, {best.noise}, misses the data by {best.misfit:.0%}. They may be noisy, need more modes, "
-            "or not be those of a stationary force.",
-            ReliabilityWarning,
-            stacklevel=2,
+        grown = list(_with_modes(data, min(int(modes), (count - 1) // 3), rates, bounds))
+        # One mode that does not swing is OU noise.
+        trials += grown[-2:] if kind else grown[1:]
+    best = min(trials, key=lambda trial: trial.score)
+
+    noise = best.shape.noise()
+    fitted = best.power * (noise.spectrum if data.spectral else noise.correlation)(data.points)
+    if data.spectral:
+        residuals = np.log(np.maximum(fitted, 1e-300) / data.values)
+    else:
+        residuals = (fitted - data.values) / math.sqrt(np.mean(data.values**2))
+    fit = NoiseFit(noise, best.power, math.sqrt(np.mean(residuals**2)), fitted, best.power * data.relative_error(best))
+    if doubt := _doubt(data, best, fit):
+        warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
+    return fit
+
+
+def _doubt(data: Measured, trial: Trial, fit: NoiseFit) -> str | None:
+    if data.is_missed(trial):
+        return (
+            f"The best fit, {fit.noise}, misses the data by {fit.misfit:.0%}, which is more than their noise seems to "
+            "explain. They may need more modes, or not be those of a stationary force."
         )
-    return best
+    if (unseen := data.unseen_share(trial.shape)) > _UNSEEN:
+        return (
+            f"The data do not fix the power, {fit.power:.3g}: {min(unseen, 1):.0%} of it comes from "
+            f"{'lower frequencies' if data.spectral else 'later times'} than they reach. Measure those too."
+        )
+    if not fit.powerError <= _LOOSE * fit.power:
+        return (
+            f"The data do not fix the power, which is {fit.power:.3g} ± {fit.powerError:.2g}. Measure for longer, and "
+            "with points on both sides of the force's own time."
+        )
+    return None
 
 
-class _Data:
-    def __init__(self, time: Value, correlation: Value, omega: Value, spectrum: Value) -> None:
-        given = [value is not None for value in (time, correlation, omega, spectrum)]
-        if given not in ([True, True, False, False], [False, False, True, True]):
-            raise TypeError("fitNoise needs either time and correlation, or omega and spectrum")
-        self._spectral = given[2]
-        if self._spectral:
-            self._points = finite_array(omega, unit.picosecond**-1, "omega")
-            self.values = positive_array(spectrum, _FORCE**2 * unit.picosecond, "spectrum")
-        else:
-            self._points = finite_array(time, unit.picosecond, "time")
-            self.values = finite_array(correlation, _FORCE**2, "correlation")
-        if self._points.ndim != 1 or self._points.shape != self.values.shape:
-            raise ValueError(f"The data must be two lists of one length, not {self._points.shape}, {self.values.shape}")
-        sizes = np.unique(np.abs(self._points))
-        if len(sizes) < 3:
-            raise ValueError(f"A fit needs at least 3 different points, and there are {len(sizes)}")
-        if not self.values[np.abs(self._points).argmin()] > 0:
-            raise ValueError("The correlation of a force must be positive at the shortest time")
-        #: The logarithms of the lowest and the highest rate that the points span.
-        self.span = np.sort(np.log(sizes[sizes > 0][[0, -1]]) * (1 if self._spectral else -1))
-
-    def compare(self, noise: Noise) -> tuple[Array, NoiseFit]:
-        """Return the residuals, once the power is the best for that shape."""
-        if self._spectral:
-            shape = np.maximum(noise.spectrum(self._points), 1e-300)
-            power = math.exp(np.mean(np.log(self.values / shape)))
-            residuals = np.log(power * shape / self.values)
-        else:
-            shape = noise.correlation(self._points)
-            power = max(float(shape @ self.values), 0) / max(float(shape @ shape), 1e-300)
-            residuals = (power * shape - self.values) / math.sqrt(np.mean(self.values**2))
-        return residuals, NoiseFit(noise, power, math.sqrt(np.mean(residuals**2)), power * shape)
-
-    def best(self, make: Callable[[Array], Noise], starts: Array, bounds: Array) -> tuple[Array, NoiseFit]:
-        """Refine the few best of some `starts`, and return the best parameters with their fit."""
-
-        def residuals(parameters: Array) -> Array:
-            return self.compare(make(parameters))[0]
-
-        promising = sorted(starts, key=lambda start: float(np.sum(residuals(start) ** 2)))[:3]
-        tolerances = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-11)
-        fits = (optimize.least_squares(residuals, x, bounds=bounds.T, max_nfev=60, **tolerances) for x in promising)
-        found = min(fits, key=lambda fit: fit.cost).x
-        return found, self.compare(make(found))[1]
-
-    @property
-    def rates(self) -> Array:
-        return np.linspace(self.span[0], self.span[1], _STARTS)
-
-    @property
-    def bounds(self) -> Array:
-        return self.span + np.log([1 / _BEYOND, _BEYOND])
+def _best(data: Measured, starts: list[Shape], bounds: Array) -> Trial:
+    """Refine the best few starts as if the errors were independent, and then with the errors that each fit shows."""
+    promising = sorted(starts, key=data.cost)[: 1 if len(bounds) == 1 else 3]
+    trial = min((data.trial(data.refined(start, bounds)) for start in promising), key=lambda each: each.score)
+    for _ in range(2):
+        trial = data.trial(data.refined(trial.shape, bounds, trial.whiten), trial.whiten)
+    return trial
 
 
-def _fit_timed(data: _Data, kind: Callable[..., Noise]) -> NoiseFit:
-    return data.best(lambda x: kind(persistenceTime=math.exp(-x[0])), data.rates[:, None], data.bounds[None])[1]
-
-
-def _fit_modes(data: _Data, most: int) -> Iterator[tuple[int, NoiseFit]]:
-    """Add one mode at a time to the best so far. A mode's parameters are the logarithms of σ and ℓ, and asinh(ω/ℓ)."""
-
-    def make(x: Array) -> Noise:
-        return LorentzianNoise([(np.exp(s), np.exp(r), np.exp(r) * np.sinh(w)) for s, r, w in x.reshape(-1, 3)])
-
-    found = np.zeros(0)
-    for count in range(1, most + 1):
-        sizes = (0,) if count == 1 else (-2, 0, 2)
-        starts = np.array([[*found, s, r, w] for s in sizes for r in data.rates for w in (0.3, 1, 2, 3)])
-        found, fit = data.best(make, starts, np.tile([[-15, 15], data.bounds, [0, 7]], (count, 1)))
-        yield 3 * count, fit
+def _with_modes(data: Measured, most: int, rates: Array, bounds: Array) -> Iterator[Trial]:
+    """Add one mode at a time to the best so far. Yield the fit in which it does not swing, and that in which it does."""
+    found = Shape("lorentzian", np.zeros(0))
+    limits: list[Any] = []
+    for count in range(most):
+        options = []
+        for swings in (False, True):
+            added = itertools.product(*[(-3, -1, 1)] * (count > 0), rates, *[(0.3, 1, 2, 3, 4)] * swings)
+            starts = [Shape(found.kind, np.append(found.parameters, x), (*found.swings, swings)) for x in added]
+            own = [*limits, *[(-25, 25)] * (count > 0), bounds, *[(0.02, 7)] * swings]
+            options.append((_best(data, starts, np.array(own)), own))
+            yield options[-1][0]
+        trial, limits = min(options, key=lambda option: option[0].score)
+        found = trial.shape

@@ -1,0 +1,193 @@
+"""A measured correlation or spectrum, and how likely it is under a shape."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from openmm import unit
+from scipy import linalg, ndimage, optimize
+
+from .._arguments import finite_array, positive_array
+from .._types import Array, Value
+from .shapes import Shape
+
+_FORCE = unit.kilojoule_per_mole / unit.nanometer
+#: More points than this are averaged in about as many bins. A shape is evaluated at up to `_NODES` places in each.
+_BINS, _NODES = 100, 4
+#: The ratios that are tried between the independent part of the errors' variance and the part that is correlated.
+_RATIOS = np.logspace(-8, 4, 37)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A `shape` of that `power`, with a model of the errors that suits its `residuals`."""
+
+    shape: Shape
+    power: float
+    residuals: Array
+    #: Turns the residuals into independent ones of unit variance.
+    whiten: Array
+    #: Bayes' information criterion; the least is best.
+    score: float
+    #: By what factor the residuals exceed the errors that were given.
+    excess: float
+
+
+class Measured:
+    """The `values` at `points` as they were given, and the same in bins."""
+
+    def __init__(self, time: Value, correlation: Value, omega: Value, spectrum: Value, errors: Value) -> None:
+        given = [value is not None for value in (time, correlation, omega, spectrum)]
+        if given not in ([True, True, False, False], [False, False, True, True]):
+            raise TypeError("fitNoise needs either time and correlation, or omega and spectrum")
+        self.spectral = given[2]
+        size = _FORCE**2 * unit.picosecond if self.spectral else _FORCE**2
+        if self.spectral:
+            self.points = finite_array(omega, unit.picosecond**-1, "omega")
+            self.values = positive_array(spectrum, size, "spectrum")
+        else:
+            self.points = finite_array(time, unit.picosecond, "time")
+            self.values = finite_array(correlation, size, "correlation")
+        if self.points.ndim != 1 or self.points.shape != self.values.shape:
+            raise ValueError(f"The data must be two lists of one length, not {self.points.shape}, {self.values.shape}")
+        points, places, copies = np.unique(np.abs(self.points), return_inverse=True, return_counts=True)
+        if len(points) < 3:
+            raise ValueError(f"A fit needs at least 3 different points, and there are {len(points)}")
+        values = np.bincount(places, self.values) / copies
+        if not values[0] > 0:
+            raise ValueError("The correlation of a force must be positive at the shortest time")
+        #: The logarithms of the lowest and the highest rate that the points span.
+        self.span = np.sort(np.log(points[points > 0][[0, -1]]) * (1 if self.spectral else -1))
+        self._known, self._peak = errors is not None, float(np.abs(values).max())
+        spread = np.ones(len(points))
+        if errors is not None:
+            errors = positive_array(errors, size, "errors", or_zero=True)
+            if errors.shape not in ((), self.values.shape) or not errors.any():
+                raise ValueError("errors must be one positive number, or one for each point that are not all zero")
+            spread = np.bincount(places, np.broadcast_to(errors, self.values.shape)) / copies
+            # The error of a spectrum is often a multiple of its noisy value, which must not set its own weight.
+            spread = ndimage.median_filter(spread / values, 5, mode="nearest") if self.spectral else spread / self._peak
+            spread = np.maximum(spread, 1e-3 * np.median(spread[spread > 0]) if spread.any() else 1e-7)
+        self._bin(points, values, spread)
+
+    def _bin(self, points: Array, values: Array, spread: Array) -> None:
+        count = len(points)
+        edges = np.arange(count + 1)
+        if count > _BINS:  # The first bins hold single points.
+            spaced = np.geomspace(1, count, 60), np.linspace(0, count, _BINS - 59)
+            edges = np.unique(np.concatenate(spaced).round().astype(int))
+        cuts = np.unique(np.linspace(edges[:-1], edges[1:], _NODES + 1).round().astype(int))
+        sizes, bins = np.diff(cuts), np.searchsorted(edges, cuts[:-1], "right") - 1
+        self._counts, self._places = np.diff(edges), cuts[:-1] + (sizes - 1) / 2
+        self._nodes, self._sizes = np.add.reduceat(points, cuts[:-1]) / sizes, sizes
+        self._widths = points[cuts[1:] - 1] - points[cuts[:-1]]
+        self._mean = (bins == np.arange(len(self._counts))[:, None]) * sizes / self._counts[:, None]
+        self._binned = np.add.reduceat(values, edges[:-1]) / self._counts
+        self._spread = np.sqrt(np.add.reduceat(spread**2, edges[:-1]) / self._counts)
+        self.centres = self._mean @ self._nodes
+        #: Residuals below this are rounding, or come of the bins.
+        self._floor = 1e-7 if sizes.max() == 1 else 3e-4
+
+    def curve(self, shape: Shape) -> Array:
+        """Return its mean in each bin, for a power of 1."""
+        return self._mean @ (shape.spectrum if self.spectral else shape.correlation)(self._nodes)
+
+    def _compare(self, shape: Shape, whiten: Array) -> tuple[float, Array]:
+        """Return the best power, and the residuals: relative to the correlation's peak, or to the spectrum itself."""
+        curve = self.curve(shape)
+        if not self.spectral:
+            model, data = whiten @ curve, whiten @ self._binned
+            power = max(float(model @ data) / max(float(model @ model), 1e-300), 1e-300)
+            return power, (self._binned - power * curve) / self._peak
+        # A periodogram follows a gamma distribution. Fitting its logarithm would leave the power up to 44% low.
+        weights = self._counts / self._spread**2
+        power = float(np.average(self._binned / curve, weights=weights))
+        log = np.log(self._binned / curve / power)
+        return power, np.sign(log) * np.sqrt(2 * np.maximum(np.expm1(log) - log, 0))
+
+    def cost(self, shape: Shape) -> float:
+        """Return the sum of squares, as if the errors were independent."""
+        whiten = np.diag(np.sqrt(self._counts) / self._spread)
+        return float(np.sum((whiten @ self._compare(shape, whiten)[1]) ** 2))
+
+    def refined(self, shape: Shape, bounds: Array, whiten: Array | None = None) -> Shape:
+        weights = np.diag(np.sqrt(self._counts) / self._spread) if whiten is None else whiten
+        weights = weights / np.abs(weights).max()
+
+        def residuals(parameters: Array) -> Array:
+            return weights @ self._compare(replace(shape, parameters=parameters), weights)[1]
+
+        start, tolerances = np.clip(shape.parameters, *bounds.T), {"xtol": 1e-9, "ftol": 1e-6, "gtol": None}
+        if not np.ptp(residuals(start) - residuals(np.clip(start + 1e-3, *bounds.T))):
+            return shape
+        found = optimize.least_squares(residuals, start, bounds=bounds.T, max_nfev=40, **tolerances)
+        return replace(shape, parameters=found.x)
+
+    def _correlated(self, shape: Shape) -> Array:
+        """Return the covariance between bins of errors that have unit variance, and are correlated as is usual."""
+        if self.spectral:  # A window mixes neighbouring frequencies.
+            nodes, reach = np.exp(-np.abs(self._places[:, None] - self._places)), 2 / self._sizes
+        else:
+            nodes = shape.scatter(self._nodes)
+            reach = 1 / np.maximum(self._widths * nodes[-1, -1], 1e-300)
+            deviation = np.sqrt(np.diag(nodes) if self._known else np.full(len(nodes), nodes[-1, -1]))
+            nodes = nodes / np.outer(deviation, deviation)
+        # A node that stands for a stretch beyond the `reach` of the correlation has averaged some of it away.
+        mean = self._mean * np.sqrt(np.minimum(reach, 1))
+        return mean @ nodes @ mean.T
+
+    def trial(self, shape: Shape, whiten: Array | None = None) -> Trial:
+        """Find the size of the errors, and how much of them is correlated, by maximum likelihood."""
+        scale = np.sqrt(self._counts) / self._spread
+        power, residuals = self._compare(shape, np.diag(scale) if whiten is None else whiten)
+        roots = np.sqrt(self._counts)
+        strengths, modes = np.linalg.eigh(self._correlated(shape) * np.outer(roots, roots))
+        variances = (np.maximum(strengths, 0) + _RATIOS[:, None]) / (1 + _RATIOS[:, None])
+        count, fitted = len(residuals), len(shape.parameters) + 1
+        floor = self._floor**2 * (modes**2).T @ scale**2
+        squares = np.sum(((modes.T @ (scale * residuals)) ** 2 + floor) / variances, axis=1)
+        levels = np.maximum(squares / max(count - fitted, 1), self._known)
+        scores = squares / levels + np.log(variances * levels[:, None]).sum(axis=1)
+        best = scores.argmin()
+        whiten = modes.T * scale / np.sqrt(levels[best] * variances[best])[:, None]
+        # Choosing among many starts makes an added mode fit noise better than its parameters alone would.
+        score = scores[best] + fitted * max(math.log(count), 4)
+        return Trial(shape, power, residuals, whiten, float(score), math.sqrt(levels[best]) * self._known)
+
+    def relative_error(self, trial: Trial) -> float:
+        """Return that of the power. It allows for the shape being only roughly right."""
+        shape, whiten, curve = trial.shape, trial.whiten, self.curve(trial.shape)
+        units = 1 / curve if self.spectral else np.full(len(curve), trial.power / self._peak)
+        steps = 1e-4 * np.eye(len(shape.parameters))
+        ends = [[self.curve(replace(shape, parameters=shape.parameters + s * h)) for h in steps] for s in (1, -1)]
+        slopes = whiten @ (np.vstack([curve, np.subtract(*ends) / 2e-4]) * units).T
+        # The power's column, less all that the other parameters could do in its place.
+        own = slopes[:, 0] - slopes[:, 1:] @ linalg.lstsq(slopes[:, 1:], slopes[:, 0], cond=1e-7)[0]
+        fitted = 1 / max(float(np.linalg.norm(own)), 1e-300)
+
+        # What the data say of zero frequency without the shape: the area under them, or their lowest frequencies.
+        if self.spectral:
+            near = np.cumprod(np.abs(np.log(curve / curve[0])) < 0.3) * self._counts / self._spread**2
+            weights = near / near.sum()
+        else:
+            felt = np.flatnonzero(np.abs(curve) > 0.1 * np.abs(curve).max()).max(initial=0)
+            reach = 2 * self.centres[max(felt, 1)]
+            weights = np.gradient(self.centres) * np.clip(2 - 2 * self.centres / reach, 0, 1)
+            weights[[0, -1]] /= 2
+            weights *= 2 * self._peak / trial.power
+        direct = float(np.linalg.norm(np.linalg.solve(whiten.T, weights)))
+        miss = float(weights @ trial.residuals)
+        freedom = max(len(curve) - len(shape.parameters) - 1, 2.5)  # Student's t widens an error that is estimated.
+        return math.hypot(max(fitted, direct), miss / 2) * (1 if self._known else math.sqrt(freedom / (freedom - 2)))
+
+    def unseen_share(self, shape: Shape) -> float:
+        """Return the share of the power that lies beyond the last time, or below the first frequency."""
+        if self.spectral:
+            return abs(1 - float(shape.spectrum(np.abs(self.points).min(keepdims=True))[0]))
+        return shape.beyond(np.abs(self.points).max())
+
+    def is_missed(self, trial: Trial) -> bool:
+        """Tell whether the residuals are more than noise: far beyond the errors, or both large and smooth."""
+        residuals = trial.residuals
+        smooth = residuals[1:] @ residuals[:-1] > 0.7 * residuals @ residuals
+        return trial.excess > 3 or (smooth and math.sqrt(np.mean(residuals**2)) > (0.1 if self.spectral else 0.05))
