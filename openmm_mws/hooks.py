@@ -95,6 +95,13 @@ def _amend(context: openmm.Context, force: openmm.Force, xml: str | None, path: 
         binding.record = binding.record.updated(force, path, xml)
 
 
+def _has_large_table(force: openmm.Force) -> bool:
+    """Metadynamics updates its bias so often that copying it would cost more than the steps. It is never compiled."""
+    tables = range(force.getNumTabulatedFunctions() if isinstance(force, openmm.CustomCVForce) else 0)
+    grids = openmm.Continuous2DFunction, openmm.Continuous3DFunction
+    return any(isinstance(force.getTabulatedFunction(i), grids) for i in tables)
+
+
 @_wraps("updateParametersInContext", *(kind for kind in vars(openmm).values() if isinstance(kind, type)))
 def _update(original: Method, force: openmm.Force, context: openmm.Context, *args: Any, **kwargs: Any) -> None:
     if not isinstance(context, openmm.Context) or not (_OUTER in vars(context) or Binding.of(context)):
@@ -104,7 +111,7 @@ def _update(original: Method, force: openmm.Force, context: openmm.Context, *arg
 
     def update() -> None:
         original(force, context, *args, **kwargs)
-        given[0] = xml_of(force)
+        given[0] = None if _has_large_table(force) else xml_of(force)
 
     surely(update, lambda: _amend(context, force, given[0]))
 
@@ -133,7 +140,7 @@ def _set_groups(original: Method, integrator: openmm.Integrator, groups: Any) ->
         )
 
 
-@_wraps("step", openmm.CompoundIntegrator, openmm.CustomIntegrator)
+@internals.wrap_steps
 def _step(original: Method, integrator: openmm.Integrator, steps: int) -> None:
     binding = Binding.driving(integrator)
     if binding is None or isinstance(steps, internals.TrialSteps):

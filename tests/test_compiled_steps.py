@@ -1,6 +1,7 @@
 """The compiled executor against OpenMM's Reference platform, and its generator."""
 
 import itertools
+import math
 
 import numpy as np
 import openmm
@@ -213,6 +214,8 @@ def test_the_vector_functions_are_as_good_as_the_c_librarys():
     with np.errstate(all="ignore"):
         for found, exact in zip(each(x), (np.exp, np.log, np.tanh), strict=True):
             np.testing.assert_allclose(found, exact(x), rtol=1e-15, atol=1e-323)
+    x = np.linspace(18, 20, 50)  # Where tanh reaches 1, and log(1 - tanh) its edge.
+    assert each(x)[2].tolist() == [math.tanh(v) for v in x]
 
 
 def test_the_sine_and_the_cosine_are_as_good_as_the_c_librarys():

@@ -55,6 +55,9 @@ def test_it_needs_no_private_method_and_calls_the_wrappers_of_others():
         del app.Simulation._simulate
         names = "setState", "loadCheckpoint", "reinitialize"
         [spy(name, "before") for name in names]
+        step, make = openmm.CustomIntegrator.step, openmm.Context.__init__
+        openmm.CustomIntegrator.step = lambda integrator, steps: (calls.append(steps), step(integrator, steps))[1]
+        openmm.Context.__init__ = lambda context, *args, label=None: make(context, *args)
         import openmm_mws as mws
         [spy(name, "after") for name in names]
         system = openmm.System()
@@ -73,8 +76,14 @@ def test_it_needs_no_private_method_and_calls_the_wrappers_of_others():
             sim.step(1)
         except mws.ConditionsChangedError:
             print("caught")
+        integrator = mws.MalliavinIntegrator(300, 1, 0.01, mws.WhiteNoise())
+        context = openmm.Context(system, integrator, sim.context.getPlatform(), label="theirs")
+        context.setPositions([[0, 0, 0]])
+        mws.accelerate(context)
+        integrator.step(7)
+        print(calls.count(7))
     """
-    assert printed(python(script)).splitlines() == ["after before"] * 3 + ["caught"]
+    assert printed(python(script)).splitlines() == ["after before"] * 3 + ["caught", "1"]
 
 
 def meddled_run():

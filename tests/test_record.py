@@ -1,6 +1,7 @@
 """The record of a Context is what the Context holds, whatever is done to the System."""
 
 import copy
+import functools
 import pickle
 import warnings
 
@@ -175,7 +176,7 @@ def test_what_is_in_doubt_is_asked_of_the_context_and_named_once(name):
                 sim.context.setTime(0)
                 sim.step(10)
     assert s.positions(sims[1]) == pytest.approx(s.positions(sims[0]), abs=1e-12)
-    assert sum("left to OpenMM" in str(each.message) and "update" in str(each.message) for each in heard) == 1
+    assert sum("left to OpenMM" in str(each.message) for each in heard) == 1
 
 
 def test_each_force_that_is_left_to_openmm_is_named_with_its_reason():
@@ -260,3 +261,51 @@ def test_a_compiled_fluid_stays_compiled(way):
         fluid = way(mws.YukawaFluid(24, seed=1, compiled=compiled))
         sim = s.simulation(fluid.system, s.integrator(), positions=fluid.positions)
         assert (Binding.of(sim.context).executor is not None) == compiled
+
+
+def test_a_table_that_is_set_to_the_same_values_lets_an_edit_through_and_that_is_noticed():
+    sim = start(force := tabulated())
+    s.measure(sim, 30, mws.MobilityReporter(None, 10, 0.2))
+    force.setEnergyFunction("5*a1*a2*f(r)")
+    force.getTabulatedFunction(0).setFunctionParameters([3, 1, 0], 0, 4)
+    force.updateParametersInContext(sim.context)
+    energy = sim.context.getState(energy=True).getPotentialEnergy()._value
+    assert mws.PotentialEnergy(sim)(s.positions(sim)) == pytest.approx(energy)
+    with pytest.raises(mws.ConditionsChangedError):
+        sim.step(1)
+
+
+def wall(radius, state):
+    x = state.getPositions(asNumpy=True)._value
+    beyond = np.maximum(np.abs(x) - radius, 0)
+    return np.sum(beyond**2), -2 * beyond * np.sign(x)
+
+
+def walled(radius, python=False, doubted=False):
+    """Return the parameters of a measurement inside a wall that the fixed configurations do not reach."""
+    system, restraint = s.particles(6), openmm.RMSDForce(X)
+    system.addForce(restraint)
+    far = f"max(abs(x) - {radius}, 0)^2"
+    system.addForce(openmm.PythonForce(functools.partial(wall, radius)) if python else s.external(6, far))
+    sim = s.simulation(system, s.integrator(), positions=X[::-1])
+    if doubted:
+        restraint.setReferencePositions(2 * X)
+        restraint.updateParametersInContext(sim.context)
+    return s.measure(sim, 30, mws.MobilityReporter(None, 10, 0.2)).parameters
+
+
+def test_a_distant_wall_tells_two_systems_apart_beside_a_force_in_doubt_and_in_a_released_file():
+    assert not differences(walled(5, doubted=True), walled(5, doubted=True))
+    assert differences(walled(5, doubted=True), walled(10, doubted=True))
+    del (released := walled(5))["systemDigest"]["forces"]
+    assert not differences(released, walled(5))
+    assert differences(released, walled(10))
+
+
+@s.needs_python_force
+def test_python_forces_that_are_pickled_differently_pass_only_with_a_warning():
+    first, same, other = (walled(radius, python=True) for radius in (5, 5, 10))
+    with s.quiet():
+        assert not differences(first, same)
+    with pytest.warns(mws.ReliabilityWarning, match="Python functions differ"):
+        differences(first, other)

@@ -38,6 +38,8 @@ def accelerate_if_possible(simulation_or_context: Any) -> None:
 def require() -> None:
     """Raise ``ImportError`` unless code can be compiled here."""
     try:
-        import numba  # noqa: F401
+        import numba
     except Exception as error:  # A Numba that does not suit this NumPy or LLVM fails in many ways.
         raise ImportError(f"Compiled steps need Numba, which the 'fast' extra installs: {error}") from error
+    if numba.config.DISABLE_JIT:
+        raise ImportError("Compiled steps need Numba, and NUMBA_DISABLE_JIT has switched it off")

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import openmm
 
-from .._interrupts import surely
+from .._interrupts import handlers, surely
 from .._types import Array
 from ..contexts import groups, internals, reading, validity
 from ..contexts.binding import Binding, parts
@@ -48,11 +48,13 @@ class Executor:
         self._binding, context = weakref.proxy(binding), binding.context  # The binding owns this.
         self._run: Run | None = None
         #: Whether the Context may have been changed since the run read it, and whether this is using it now.
-        self._stale, self._busy = True, False
+        self.stale, self._busy = True, False
         self._token = object()
+        #: Whether a step that a script has added changes a setting or a parameter.
+        self._steps_meddle = False
         self.held: BaseException | None = None
         self._forces: Forces | None = None
-        self._named: set[tuple[str, str]] = set()
+        self._named: set[int] = set()
         for member in binding.members:
             variables.refresh(member)
             self._program(member, binding.variables_of(member))
@@ -70,17 +72,19 @@ class Executor:
                 binding.cache[key] = Program(integrator, parameters, removers, not record.masses.all(), shared)
             except (NotCompilable, RecursionError) as error:
                 raise ValueError(f"This integrator cannot be compiled: {error}. Run it without accelerate().") from None
-        return binding.cache[key]
+        program, settings = binding.cache[key], variables.settings(variables.recipe_of(integrator)).values()
+        self._steps_meddle |= bool(program.assigned_parameters or set(program.assigned) & set(settings))
+        return program
 
     def _current_forces(self) -> Forces:
         binding = self._binding
         if self._forces is None or self._forces.record is not binding.record:
             self._forces = Forces(binding.record, binding.context, self._forces)
         for force, reason in self._forces.left.items():
-            name = force.kind + f" {force.name!r}" * (force.name != force.kind)
-            name = f"The {name} (force {binding.record.forces.index(force)} of the System)"
-            if (name, reason) not in self._named:
-                self._named.add((name, reason))
+            if force.address not in self._named:
+                self._named.add(force.address)
+                name = force.kind + f" {force.name!r}" * (force.name != force.kind)
+                name = f"The {name} (force {binding.record.forces.index(force)} of the System)"
                 warnings.warn(f"{name} is left to OpenMM, which is slower: {reason}.", RuntimeWarning, stacklevel=4)
         return self._forces
 
@@ -89,15 +93,16 @@ class Executor:
 
         def begin() -> T:
             self._busy = True
-            return work(*arguments)
+            return internals.through_door(work, *arguments)
 
-        return surely(begin, lambda: setattr(self, "_busy", False))
+        return handlers.held(lambda: surely(begin, lambda: setattr(self, "_busy", False)))
 
     def _read(self, integrator: openmm.CustomIntegrator) -> None:
         """Begin a run from the Context as it is."""
         binding, context, earlier = self._binding, self._binding.context, self._run
-        self._stale = True
+        self.stale = True
         variables.refresh(integrator)
+        binding.generator.hand_to_compiled(context)
         mask, tick = groups.integrated(binding, integrator), binding.generator.next_tick()
         arrays = binding.variables_of(integrator)
         program, forces = self._program(integrator, arrays), self._current_forces()
@@ -106,25 +111,28 @@ class Executor:
         # OpenMM raises whatever its own step would: for want of positions, say, or of room for a cutoff. An energy
         # query also fixes the force groups, as its step would.
         if binding.cache.get(accepted) != state.box.tobytes():
-            reading.energy(context, int(np.int64(new.groups).astype(np.int32)))
+            reading.energy(context, reading.mask(new.groups))
             binding.cache[accepted] = state.box.tobytes()
         forces.set_box(state.box)
         binding.stepped.add(address(integrator))
         binding.generator.fresh = False
-        self._run, self._stale = new, False
+        self._run, self.stale = new, False
 
     def advance(self, integrator: openmm.CustomIntegrator, steps: int, *, patient: bool) -> bool:
+        return handlers.held(lambda: self._advance(integrator, steps, patient))
+
+    def _advance(self, integrator: openmm.CustomIntegrator, steps: int, patient: bool) -> bool:
         binding = self._binding
         self.admit(Need.NOTHING)
         # A barostat can be switched on with no call on the Context.
-        if self._stale or binding.record.has_barostat:
+        if self.stale or binding.record.has_barostat:
             try:
                 _refuse(binding)
             except ValueError as error:
                 self.admit(Need.CHANGE)
                 warnings.warn(f"From here on OpenMM takes the steps. {error}", RuntimeWarning, stacklevel=6)
                 return False
-        if self._stale or self._run is None or self._run.integrator is not integrator:
+        if self.stale or self._run is None or self._run.integrator is not integrator:
             self.admit(Need.ALL)
             self._alone(self._read, integrator)
         assert self._run is not None
@@ -143,7 +151,7 @@ class Executor:
         if self._run is not None and self._run.given < min(need, Need.ALL) and self._binding.alive:
             self._alone(self._run.give, need)
         if need == Need.CHANGE:
-            self._stale, self._token = True, object()
+            self.stale, self._token = True, object()
 
     def stop(self) -> None:
         if self._run is not None and self._run.given == Need.NOTHING:
@@ -152,17 +160,17 @@ class Executor:
 
     @property
     def token(self) -> object:
-        return self._token if self._guarded else object()
+        return self._token if self._guarded and not self._steps_meddle else object()
 
     def read(self, integrator: openmm.CustomIntegrator, *, motion: bool) -> dict[str, Array] | None:
-        if self._stale or self._run is None or self._run.integrator is not integrator:
+        if self.stale or self._run is None or self._run.integrator is not integrator:
             return None
         self.admit(Need.STEP_COUNT)
         state = self._run.state
         return {"positions": state.read("x"), "velocities": state.read("v")} if motion else state.variables()
 
     def energy(self) -> float | None:
-        if self._stale or self._run is None:
+        if self.stale or self._run is None:
             return None
         self.admit(Need.STEP_COUNT)
         return self._run.energy()

@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 
 from .._types import Array
+from ..contexts import reading
 from ..contexts.record import ForceRecord, Record
 from .kernels.loop import Call
 from .neighbours import Order
@@ -82,7 +83,7 @@ class Forces:
                         source.setParameter(name, value)
                 source.setTime(values[-1])
                 source.setPositions(np.ascontiguousarray(points[order.slots, :3]))
-                state = source.getState(forces=True, groups=int(np.uint32(mask % 2**32).astype(np.int32)))
+                state = source.getState(forces=True, groups=reading.mask(mask))
                 forces[order.slots, :3] += state.getForces(asNumpy=True)._value
 
     def energy(self, points: Array, order: Order, values: Array, groups: int) -> float:

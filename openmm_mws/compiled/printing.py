@@ -1,7 +1,8 @@
 """Write expressions as Python for Numba. Names are looked up and numbers reformatted, so no text gets through.
 
 The code does Lepton's operations in Lepton's order, with two shortcuts that change only a last bit: elementary
-functions that vectorize, and a shared reciprocal in place of a quotient. Neither is taken where that bit could matter.
+functions that vectorize, and a shared reciprocal in place of a quotient. Neither is taken before a jump. Near the edge
+of a domain only the functions are, since they keep to their ranges.
 """
 
 import enum

@@ -106,7 +106,7 @@ class Program:
         self._steps = [_read_step(integrator, i) for i in range(integrator.getNumComputations())]
         self._parameters, self._removers, self._massless = parameters, removers, massless
         self.scalars = [*parameters, *variables.global_values(integrator), "dt", "time()"]
-        used = {name for step in self._steps for name in step.names} - set(self.scalars)
+        used = {name for step in self._steps for name in step.names}
         self.forces = sorted(name for name in used if _FORCE.fullmatch(name))
         self.variables = ["x", "v", *variables.per_dof_names(integrator)]
         self.rows = [*self.variables, "m", *self.forces, *(name for name in _DRAWS if name in used)]
@@ -121,6 +121,9 @@ class Program:
         self.assigned_parameters = [name for name in parameters if name in targets]
         if "dt" in targets:
             raise NotCompilable("a step changes dt")
+        for step in self._steps:
+            if step.kind == integrator.ComputePerDof and step.target not in self.variables:
+                raise NotCompilable(f"a step writes {step.target!r}, which is no per-DOF variable")
         self._stages: list[list[str]] = []
         self.source = self._write()
         self.kernel, self._address = caching.load(self.source), 0

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Protocol, TypeVar
 
 import openmm
 
-from .._interrupts import surely
+from .._interrupts import handlers, surely
 from .._platforms import BINDING, is_gpu
 from .._types import Array
 from ..dynamics import variables
@@ -36,6 +36,9 @@ class Listener(Protocol):
 
 class Executor(Protocol):
     """Takes the steps in place of OpenMM, on its own copy of the state, and writes that back when anyone looks."""
+
+    #: Whether the Context may have been changed since it was last read.
+    stale: bool
 
     @property
     def token(self) -> object:
@@ -138,12 +141,14 @@ class Binding:
 
     def next_stream(self) -> Stream:
         """Return where the random numbers come from, as steps are about to be taken."""
-        own = self.generator.stream
+        generator = self.generator
         if self.executor is not None:
-            return Stream(self.generator.key ^ 2**47, own.visit)  # Not the sequence of OpenMM's with that seed.
+            if self.executor.stale:
+                generator.hand_to_compiled(self.context)
+            return Stream(generator.key ^ 2**47, generator.stream.visit)  # Not the sequence of OpenMM's with that seed.
         if is_gpu(self.context):
-            return own
-        self.generator.hand_to_host()
+            return generator.stream
+        generator.hand_to_host()
         return host.stream
 
     @property
@@ -197,7 +202,7 @@ class Binding:
                 self.executor.stop()
 
         try:
-            return surely(begin, end)
+            return surely(begin, end) if self.executor is None else handlers.caught(lambda: surely(begin, end))
         except BaseException:
             for listener in listeners:
                 with contextlib.suppress(Exception):  # The first error is the one to tell.
@@ -216,7 +221,8 @@ class Binding:
     def step(self, integrator: openmm.Integrator, steps: int, advance: Callable[[int], None]) -> None:
         """Take steps of `integrator`, as OpenMM would by `advance`, stopping wherever an attached listener needs to."""
         if self.attached or self.executor is not None:
-            self.run(lambda: self._step_and_visit(integrator, operator.index(steps), advance))
+            count = int(steps) if isinstance(steps, float) and steps.is_integer() else operator.index(steps)
+            self.run(lambda: self._step_and_visit(integrator, count, advance))
         else:
             self._advance(integrator, steps, advance)
 

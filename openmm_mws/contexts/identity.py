@@ -16,7 +16,7 @@ from ..perturbations import hidden
 from . import reading
 from .binding import Binding
 from .reading import Potential
-from .record import Record, sha256
+from .record import Record, sha256, xml_of
 
 _PROJECTIONS = 6
 
@@ -24,15 +24,19 @@ _PROJECTIONS = 6
 def identify(binding: Binding, groups: int) -> Json:
     """Return the "systemDigest" and the "forceSignature" of a result's parameters. See docs/files.md."""
     record = binding.record
-    copied = [force for force in record.forces if not force.opaque]
-    exact = not any(force.unseen for force in copied)
     digest = {
         "sha256": record.digest,
         "openmm": openmm.__version__,
         **({"python": True} if record.digest and any(force.opaque for force in record.forces) else {}),
-        "forces": sha256("".join(force.substance[0] for force in copied)) if exact else None,
+        "forces": [None if force.unseen else sha256(force.substance[0])[:16] for force in record.forces],
     }
     return {"systemDigest": digest, "forceSignature": binding.trial(lambda: signature(binding.context, record, groups))}
+
+
+def as_edited(binding: Binding) -> Json:
+    """Return the digest of the System, if the script has edited it. That is how release 0.3's files know a Context."""
+    xml = xml_of(binding.context.getSystem())
+    return {"editedDigest": sha256(xml)} if xml and sha256(xml) != binding.record.digest else {}
 
 
 def is_made_from(binding: Binding, system: openmm.System) -> bool:

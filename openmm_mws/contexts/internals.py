@@ -7,6 +7,7 @@ tested when it is first needed. If it fails, the package says so and goes a slow
 import enum
 import functools
 import hashlib
+import inspect
 import re
 import struct
 import sys
@@ -33,13 +34,28 @@ def wrap(owner: Any, name: str, wrapper: Method) -> None:
     original: Any = getattr(owner, name)
     if getattr(original, "mws_wrapper", False) is original:  # The package is being imported a second time.
         original = vars(original)["__wrapped__"]
+    names = inspect.signature(wrapper).parameters
 
     @functools.wraps(original)
     def method(*args: Any, **kwargs: Any) -> Any:
-        return wrapper(original, *args, **kwargs)
+        if not kwargs or "kwargs" in names:
+            return wrapper(original, *args, **kwargs)
+        theirs = {key: kwargs.pop(key) for key in kwargs.keys() - names.keys()}  # The other library's own keywords.
+        return wrapper(functools.partial(original, **theirs), *args, **kwargs)
 
     vars(method)["mws_wrapper"] = method
     setattr(owner, name, method)
+
+
+def wrap_steps(wrapper: Method) -> None:
+    """Wrap the steps of our integrators where Python calls C++, so that other libraries' wrappers lie outside ours."""
+    functions = sys.modules.get("openmm._openmm")
+    for kind in (openmm.CustomIntegrator, openmm.CompoundIntegrator):
+        name, methods = f"{kind.__name__}_step", filter(inspect.isfunction, vars(kind).values())
+        if hasattr(functions, name) and any(f"{kind.__name__}_{f.__name__}" in f.__code__.co_names for f in methods):
+            wrap(functions, name, wrapper)
+        else:
+            wrap(kind, "step", wrapper)
 
 
 def wrap_runs(wrapper: Method) -> None:
@@ -103,6 +119,16 @@ def _enter(item: Any) -> Any:
         if (keeper := _keepers.get(int(this))) is not None:
             keeper.held = error
         return this
+
+
+def through_door(work: Method, *arguments: Any) -> Any:
+    """Return the result of calls on objects that are known to be sound. Ctrl-C may still land just before `_enter`."""
+    try:
+        return work(*arguments)
+    except TypeError as error:
+        if re.match(r"in method '(Context|\w*Integrator)_\w+', argument 1 ", str(error)):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def _admitted(item: Any) -> Any:

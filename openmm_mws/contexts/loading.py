@@ -141,7 +141,7 @@ def load_state(binding: Binding, state: openmm.State, load: Callable[[openmm.Sta
     # A State has no generator, so a job that is restarted from one with its own seed would draw the same numbers again.
     restart = state.getStepCount() > 0 and state.getDataTypes() & openmm.State.Positions
     if restart and any(generator.seeds) and generator.fresh:
-        renew_noise(binding, generator.seeds)
+        renew_noise(binding, generator.seeds + [generator.key] * (0 in generator.seeds))  # That key is random.
     return differences
 
 
@@ -152,7 +152,13 @@ def _load_by_name(binding: Binding, state: openmm.State, load: Callable[[openmm.
     for node in stored:
         root.remove(node)
     for node in root.findall("Parameters"):
-        node.attrib = {name: value for name, value in node.attrib.items() if not name.startswith(SWITCH)}
+        switches = {name for name in node.attrib if name.startswith(SWITCH)}
+        # The Force of a perturbation may have parameters of its own.
+        unknown = set(node.attrib) - switches - set(binding.context.getParameters()) if switches else set()
+        if unknown:
+            message = f"The State's parameters {sorted(unknown)} are not loaded, since this Context has none of them."
+            warnings.warn(message, ReliabilityWarning, stacklevel=6)
+        node.attrib = {name: value for name, value in node.attrib.items() if name not in switches | unknown}
     load(openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode")))
 
     left = []

@@ -19,6 +19,11 @@ def context_of(source: Any) -> openmm.Context:
     return context
 
 
+def mask(bits: int) -> int:
+    """Return a set of force groups as the signed 32-bit number that OpenMM takes."""
+    return (bits + 2**31) % 2**32 - 2**31
+
+
 def positions(context: openmm.Context) -> Array:
     return bare(context.getState(positions=True).getPositions(asNumpy=True))
 

@@ -66,9 +66,9 @@ class ForceRecord:
         )
 
     def updated(self, path: tuple[int, ...], xml: str | None) -> "ForceRecord":
-        """Return the record after an update, which failed half way if there is no `xml`."""
+        """Return the record after an update, which failed half way or was not copied if there is no `xml`."""
         if xml is None:
-            return replace(self, doubt="an update of it failed or could not be followed")
+            return replace(self, doubt="an update of it failed, or was too large to copy")
         # An update replaces an earlier one, unless the Force's own attributes differ. Those end with the second tag.
         head = xml[: xml.index(">", xml.index("<Force"))]
         earlier = (update for update in self.updates if update[0] != path or not update[1].startswith(head))

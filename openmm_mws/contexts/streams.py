@@ -107,11 +107,20 @@ class Generator:
         Its generator stood still during any compiled steps, so all checkpoints of those would go on alike.
         """
         self._served = max(self._served, variables.stored_tick(self._members))
-        if self._served > 1:
+        if self._served > variables.stepped_by_openmm(self._members):
             host.reseed(seed_from(self._place))
             for member in self._members:
-                variables.store_tick(member, min(variables.stored_tick([member]), 1))
+                variables.clear_tick(member)
             self._take(key_from(self._place), 0)
+
+    def hand_to_compiled(self, context: openmm.Context) -> None:
+        """Call before compiled steps. The tick stood still during OpenMM's, whose checkpoints would all go on alike."""
+        if variables.stepped_by_openmm(self._members):
+            where = context.getState(positions=True).getPositions(asNumpy=True)._value
+            self.next_tick()
+            self._take(key_from(repr((self.key, context.getStepCount())).encode() + where.tobytes()), 0)
+            for member in self._members:
+                variables.store_tick(member, variables.stored_tick([member]))
 
     def with_seed(self, work: Callable[[], object], seed: int | None = None) -> None:
         """Make a GPU's Context again by `work`, with `seed` or else one that it has not had. Only that reseeds it."""

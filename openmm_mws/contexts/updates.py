@@ -52,11 +52,11 @@ def _take(held: Element, given: Element) -> None:
     ignored = held.attrib | _LABELS != given.attrib | _LABELS or any(old.tag in _LEFT[1:] for old, _ in changed)
     if (changed or ignored) and not _KNOWN.fullmatch(held.attrib["type"]):
         raise Doubt("and what that takes of this class is not known")
-    # For a new table or a long-range correction, some platforms read the whole Force again.
+    # For a table that was set, even to the same values, or a long-range correction, some platforms read it all again.
     corrected = any(
         "1" in (held.get(key), given.get(key)) for key in ("useLongRangeCorrection", "dispersionCorrection")
     )
-    if ignored and (corrected or any(old.tag == "Functions" for old, _ in changed)):
+    if ignored and (corrected or held.findall("Functions/*")):
         raise Doubt("together with an edit that only some platforms take")
     for old, new in changed:
         tables = old.tag == "Functions" and [f.get("name") for f in old] == [f.get("name") for f in new]

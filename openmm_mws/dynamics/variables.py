@@ -45,7 +45,7 @@ def declare(integrator: openmm.CustomIntegrator, recipe: Recipe) -> None:
 
 
 # A checkpoint must carry the key and the tick of a Context's generator, and the released layout has no variables for
-# them. So these four functions, and no others, keep minus the key in a variable that a Context has no use for, and the
+# them. So the functions below, and no others, keep minus the key in a variable that a Context has no use for, and the
 # tick in one of which the program only asks whether it is zero.
 
 
@@ -61,7 +61,17 @@ def stored_key(members: Sequence[openmm.CustomIntegrator]) -> int | None:
 
 
 def store_tick(member: openmm.CustomIntegrator, tick: int) -> None:
-    member.setGlobalVariableByName(STARTED, tick)
+    """OpenMM's own steps leave exactly 1, so a tick of 1 is kept as 1.5."""
+    member.setGlobalVariableByName(STARTED, 1.5 if tick == 1 else tick)
+
+
+def clear_tick(member: openmm.CustomIntegrator) -> None:
+    """Leave the variable as OpenMM's own steps would have."""
+    member.setGlobalVariableByName(STARTED, min(member.getGlobalVariableByName(STARTED), 1))
+
+
+def stepped_by_openmm(members: Sequence[openmm.CustomIntegrator]) -> bool:
+    return max(member.getGlobalVariableByName(STARTED) for member in members) == 1
 
 
 def stored_tick(members: Sequence[openmm.CustomIntegrator]) -> int:

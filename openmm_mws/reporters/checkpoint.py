@@ -122,7 +122,8 @@ def _restore(recorder: Recorder, saved: Stored, path: PathLike) -> list[str]:
     if "first" in place and place["step"] >= start - LEAD:
         try:
             measurement = Measurement(binding, recorder.plan, recorder.request, recorder.indices, saved)
-            _refuse(path, differences(saved.parameters, measurement.parameters | ({} if in_time else given)))
+            now = measurement.parameters | measurement.edited | ({} if in_time else given)
+            _refuse(path, differences(saved.parameters, now))
         except ValueError:
             if not in_time:
                 raise

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import noise as noises
 from .._types import Array, Json
-from ..contexts import groups, validity
+from ..contexts import groups, identity, validity
 from ..contexts.binding import Binding
 from ..contexts.weights import WeightReader, readers_of
 from ..dynamics import variables
@@ -93,6 +93,7 @@ class Measurement:
             **({"shortLags": list(short)} if short else {}),
             **self._sampler.parameters,
         }
+        self.edited = identity.as_edited(binding)
         step = context.getStepCount()
         first = max(plan.start, step + reader.history_length + self._sampler.settling)
         self.schedule = Schedule(plan.interval, first, reader.history_length, short)
@@ -157,7 +158,7 @@ class Measurement:
     def run(self, provenance: Json) -> Run:
         """Return the sums so far, with the measurement's part of the provenance added."""
         progress = self.progress
-        own = {"reports": progress.frames, "fingerprint": progress.fingerprint}
+        own = {"reports": progress.frames, "fingerprint": progress.fingerprint, **self.edited}
         streams = {"streams": self.lineage.streams(max(self.watch.step, progress.seen))}
         return self._sums.run(progress.frames, provenance | self._sampler.provenance | own | streams)
 

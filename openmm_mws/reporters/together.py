@@ -10,7 +10,7 @@ import numpy as np
 from openmm import app
 
 from .._types import Json
-from ..contexts import validity
+from ..contexts import identity, validity
 from ..contexts.weights import WeightReader
 from ..dynamics import variables
 from ..results import Stored
@@ -70,4 +70,4 @@ def describe(reporters: Reporters, simulation: app.Simulation) -> Json:
             **reporter._request.describe(binding, indices),
         }
         found |= {f"reporter {i}'s {name}": value for name, value in own.items()}
-    return found | {"reporters": len(reporters)}
+    return found | identity.as_edited(binding) | {"reporters": len(reporters)}

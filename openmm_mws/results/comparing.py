@@ -20,7 +20,7 @@ from .stored import Run
 _NEWER = ("omittedForceGroups", "removedMobility")
 #: Entries whose last digits depend on the platform or on NumPy.
 _ROUNDED = ("freeMobility", "freeMobilities", "meanTemperature", "removedMobility")
-_SYSTEM = ("systemDigest", "forceSignature")
+_SYSTEM = ("systemDigest", "forceSignature", "editedDigest")
 #: An energy above this may be finite on one platform and not on another, which works in single precision.
 _OVERFLOW = 1e18
 
@@ -46,22 +46,24 @@ def _same(key: str, first: Any, second: Any) -> bool:
 def _same_system(first: Json, second: Json) -> bool:
     """The digests decide where both are exact and of one version of OpenMM, and the signatures otherwise."""
     a, b = first["systemDigest"], second["systemDigest"]
-    if a["openmm"] == b["openmm"] and a.get("forces") and b.get("forces") and a["forces"] != b["forces"]:
+    one_version = a["openmm"] == b["openmm"]
+    if one_version and any(x and y and x != y for x, y in zip(a.get("forces", ()), b.get("forces", ()), strict=False)):
         return False
-    comparable = a["sha256"] and b["sha256"] and a["openmm"] == b["openmm"]
-    equal = a["sha256"] and a["sha256"] == b["sha256"]
+    # Releases up to 0.3 wrote no "forces", and hashed the System as the script had last edited it.
+    mixed = ("forces" in a) != ("forces" in b)
+    known = [{p["systemDigest"]["sha256"], p.get("editedDigest") if mixed else None} - {None} for p in (first, second)]
+    comparable, equal = one_version and all(known), bool(known[0] & known[1])
     if not equal:
         first, second = legacy.with_signature(first), legacy.with_signature(second)
     signatures = [parameters.get("forceSignature") for parameters in (first, second)]
     if signatures[0] is None or signatures[1] is None:
-        return bool(equal or not comparable)
+        return equal or not comparable
     exact = comparable and not any(parameters["systemDigest"].get("python") for parameters in (first, second))
-    # Release 0.3 took the digest of the System as the script had last edited it, and wrote no "forces".
-    if exact and (equal or ("forces" in a) == ("forces" in b)):
-        return bool(equal)
+    if exact and (not equal or a["sha256"] == b["sha256"]):
+        return equal
     same = _same_signature(signatures[0], signatures[1])
-    if same is None or (same and exact):
-        cause = "they give no finite energy where they were tried" if same is None else "their XML differs"
+    if same is None or (same and comparable and not equal and "forces" in a.keys() & b.keys()):
+        cause = "they give no finite energy where they were tried" if same is None else "their Python functions differ"
         message = f"Two Systems are taken to be the same, but that is not certain: {cause}."
         warnings.warn(message, ReliabilityWarning, stacklevel=4)
     return same is not False

@@ -27,21 +27,25 @@ def merge(results: Iterable[Result]) -> Any:
     if not parts:
         raise ValueError("There are no results to merge")
     parts = _with_one_split(parts)
-    distinct: list[Json] = []
+    distinct: list[Stored] = []
     for part in parts:
         # Replicas on a GPU differ in the last digits of their signatures, so one of each digest speaks for the rest.
-        alike = [p for p in distinct if p["systemDigest"] == part.parameters["systemDigest"]]
+        alike = [p.parameters for p in distinct if p.parameters["systemDigest"] == part.parameters["systemDigest"]]
         for other in distinct:
-            if different := differences(other, part.parameters):
+            if different := differences(_compared(other), _compared(part)):
                 raise ValueError(f"Cannot merge results that differ in {'; '.join(different)}")
         if not any(p.keys() == part.parameters.keys() for p in alike):
-            distinct.append(part.parameters)
+            distinct.append(part)
     runs = tuple(itertools.chain.from_iterable(part.runs for part in parts))
     refuse_dependent(runs)
-    best_known = max(distinct, key=lambda p: (len(p), p["systemDigest"]["sha256"] is not None))
+    best_known = max((p.parameters for p in distinct), key=lambda p: (len(p), p["systemDigest"]["sha256"] is not None))
     merged = from_stored(Stored(parts[0].kind, best_known, runs))
     warn_of_checks(merged)
     return merged
+
+
+def _compared(part: Stored) -> Json:
+    return part.parameters | {"editedDigest": part.runs[0].provenance.get("editedDigest")}
 
 
 def _with_one_split(parts: list[Stored]) -> list[Stored]:

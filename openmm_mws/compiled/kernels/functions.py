@@ -61,9 +61,9 @@ def log(x: float) -> float:
 def tanh(x: float) -> float:
     """Near zero the exponential would cancel, and it is the quotient of two series."""
     grown, near = exp(2 * min(abs(x), 20.0)), abs(x) < 0.34
-    above = abs(x) * _polynomial(x * x, _EXP_ODD) if near else grown - 1
+    above = abs(x) * _polynomial(x * x, _EXP_ODD) if near else 2.0
     below = _polynomial(x * x, _EXP_EVEN) if near else grown + 1
-    return x if x != x else math.copysign(above / below, x)
+    return x if x != x else math.copysign(above / below if near else 1 - above / below, x)
 
 
 @inline
