@@ -221,7 +221,7 @@ class Binding:
     def step(self, integrator: openmm.Integrator, steps: int, advance: Callable[[int], None]) -> None:
         """Take steps of `integrator`, as OpenMM would by `advance`, stopping wherever an attached listener needs to."""
         if self.attached or self.executor is not None:
-            count = int(steps) if isinstance(steps, float) and steps.is_integer() else operator.index(steps)
+            count = int(steps) if isinstance(steps, float) and steps % 1 == 0 else operator.index(steps)
             self.run(lambda: self._step_and_visit(integrator, count, advance))
         else:
             self._advance(integrator, steps, advance)
