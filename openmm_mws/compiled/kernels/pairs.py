@@ -121,8 +121,8 @@ def exact_sum(numbers: Array) -> float:
 @jit
 def _push_all(points: Array, sums: Array, box: Box, pairs: Indices, scales: Array, rounder: float) -> None:
     if box[3] or box[4] or box[5]:
-        for k in range(len(scales)):
-            tilted_push(points, sums, pairs[k, 0], pairs[k, 1], box, scales[k], rounder)
+        for each in range(len(scales)):
+            tilted_push(points, sums, pairs[each, 0], pairs[each, 1], box, scales[each], rounder)
         return
     # Neighbouring pairs share a particle, and each would wait for the last one's sum. So four stretches take turns.
     quarter = np.uint64(len(scales) >> 2)
