@@ -12,6 +12,7 @@ from ._arguments import whole
 from ._limits import STEPS
 from ._types import Array
 from .contexts import groups, reading, validity
+from .contexts.binding import Binding
 from .contexts.internals import TrialSteps
 from .contexts.weights import WeightReader
 from .dynamics import chebyshev, variables
@@ -19,14 +20,20 @@ from .errors import blown_up
 
 #: The share of the limit of stability that is used. The stiffest moment of a long run is stiffer than a trial's.
 _MARGIN = 0.5
-#: Stages hold the noise fixed, which is felt by stiff modes. They need at least this many steps in its shortest time.
-_STEPS_PER_NOISE_TIME = 50
+#: The change of the forces over a step may move the particles by these shares of the step's own displacement: in all,
+#: and in the part that is not linear in that displacement.
+_CHANGE, _BEND = 0.05, 0.015
+#: The fewest steps in the shortest time of a drive or a colored bath. With `_SLOW` of them the stiff modes follow the
+#: noise so closely that they need not be resolved, and stages may hold it fixed.
+_RESOLVED, _SLOW = 4, 50
+#: A bath that would change this often within a step is as good as white.
+_WHITE = 10
 _MOST_STAGES, _LOOKS, _ITERATIONS = 4, 20, 20
 
 
 @dataclass(frozen=True)
 class Recommendation:
-    """A `stepSize` and `stages` for `MalliavinIntegrator`, and the `stiffness` behind them: the largest k/ξ seen."""
+    """A `stepSize` and `stages` for the integrator, and the `stiffness` behind them: the largest k/ξ seen."""
 
     stepSize: unit.Quantity
     stages: int
@@ -36,61 +43,112 @@ class Recommendation:
 def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendation:
     """Run a trial of that many `steps`, and return the step and stages that need the fewest force evaluations.
 
-    The system should be in its steady state, with a `MalliavinIntegrator` whose step is safe. The Context is put back
-    as it was, and no reporter sees the trial. The advice keeps the stiffest mode that was met within half the limit of
-    stability, and takes stages only where the step stays under a fiftieth of the shortest time of the noise and the
-    drives. It knows nothing of your observable, so check a result at half the step.
+    The system should be in its steady state, with a step that is safe. The Context is put back as it was, and no
+    reporter sees the trial. The advice keeps the stiffest mode that was met within half the limit of stability, keeps
+    the forces from changing much over a step, and resolves the noise and the drives; docs/choosing.md has the rules.
+    It knows nothing of your observable, so check a result at half the step.
     """
     binding = validity.binding_of(reading.context_of(simulation_or_context))
     integrator, steps = validity.active_integrator(binding), whole(steps, "steps", _LOOKS)
     STEPS.check(steps, "The trial")
     reader = WeightReader(integrator, binding.record, variables.recipe_of(integrator))
-    if reader.recipe.inertial:
-        raise ValueError("recommendStep is for MalliavinIntegrator. With inertia, keep the step of a Langevin run.")
-    xi = reader.masses * reader.friction
-    scale = np.divide(1, np.sqrt(xi), out=np.zeros_like(xi), where=xi > 0)[:, None] * (np.arange(3) < reader.dimensions)
-    mask = groups.integrated(binding, integrator)
-
-    def trial() -> float:
-        rates = []
-        for _ in range(_LOOKS):
-            openmm.CustomIntegrator.step(integrator, TrialSteps(steps // _LOOKS))
-            rates.append(binding.trial(lambda: _fastest_rate(binding.context, mask, scale)))
-        return float(np.max(rates))
-
-    stiffness = binding.trial(trial)
-    if not np.isfinite(stiffness):
+    trial = _Trial(binding, integrator, reader, steps // _LOOKS)
+    stiffness, frequency = trial.stiffness, math.sqrt(trial.squared_frequency)
+    if not np.isfinite([stiffness, *trial.squares.ravel()]).all():
         raise blown_up(reader.dt, "the forces in the trial are not finite")
     if stiffness == 0:
         raise ValueError("The particles felt no force that depends on where they are, so any step is stable")
-    fastest = reader.forcing.fastest_rate(bath=variables.has_bath(integrator))
-    noise_limit = 1 / (_STEPS_PER_NOISE_TIME * fastest) if fastest else math.inf
-    options = {
-        count: min(_MARGIN * chebyshev.stability_limit(count) / stiffness, noise_limit if count > 1 else math.inf)
-        for count in range(1, _MOST_STAGES + 1)
-    }
+
+    bath = reader.forcing.bath.noise.fastest_rate if variables.has_bath(integrator) else 0
+    rates = [rate for rate in (bath, reader.forcing.fastest_rate(bath=False)) if rate]
+    slow = 1 / (_SLOW * max(rates)) if rates else math.inf
+    stable = 2 * _MARGIN / min(stiffness, frequency if reader.recipe.inertial else math.inf)
+    single = min(stable, trial.step_for(1, _CHANGE), trial.step_for(2, _BEND), validity.step_for_constraints(reader))
+    if drives := reader.forcing.fastest_rate(bath=False):
+        single = min(single, 1 / (_RESOLVED * drives))
+    if 0 < bath * single < _WHITE:
+        single = min(single, 1 / (_RESOLVED * bath))
+    options = {1: single}
+    if not reader.recipe.inertial:
+        smooth = min(slow, trial.step_for(2, _BEND))
+        for count in range(1, _MOST_STAGES + 1):
+            options[count] = max(
+                options.get(count, 0), min(_MARGIN * chebyshev.stability_limit(count) / stiffness, smooth)
+            )
     best = max(options, key=lambda count: options[count] / count)
     digit = 10.0 ** (math.floor(math.log10(options[best])) - 1)
     dt = float(f"{math.floor(options[best] / digit + 1e-9) * digit:.2g}")
     return Recommendation(dt * unit.picosecond, best, stiffness / unit.picosecond)
 
 
-def _fastest_rate(context: openmm.Context, mask: int, scale: Array) -> float:
-    """Return the largest eigenvalue of the Hessian over ξ, by power iteration on differences of the forces."""
-    start = reading.positions(context)
+class _Trial:
+    """What some looks at the Context show, each `between` steps after the last."""
 
-    def forces(where: Array) -> Array:
-        reading.place(context, where)
-        context.computeVirtualSites()
-        return reading.forces(context, mask)
+    def __init__(
+        self, binding: Binding, integrator: openmm.CustomIntegrator, reader: WeightReader, between: int
+    ) -> None:
+        self._context, self._reader, self._mask = binding.context, reader, groups.integrated(binding, integrator)
+        self._moving = (reader.masses > 0)[:, None] * (np.arange(3) < reader.dimensions)
+        counts = np.unique(np.geomspace(1, between, 6).round().astype(int))
+        self._times = counts * reader.dt
+        #: For each of those times, the summed squares of the displacement, of what the change of the forces adds to it
+        #: if the time is taken as one step, and of the part of that which is not linear in the displacement.
+        self.squares = np.zeros((len(counts), 3))
+        #: The largest k/ξ, and with inertia the largest k/m.
+        self.stiffness = self.squared_frequency = 0.0
 
-    here, mode, rate = forces(start), np.random.default_rng(0).normal(size=start.shape) * (scale > 0), 0.0
-    for _ in range(_ITERATIONS):
-        # Far enough that single precision and the jump of a force at its cutoff do not show.
-        size = 1e-3 / np.abs(scale * mode).max()
-        image = scale * (here - forces(start + size * scale * mode)) / size
-        rate = float(np.linalg.norm(image) / np.linalg.norm(mode))
-        if not 0 < rate < np.inf:
-            break
-        mode = image / rate
-    return rate
+        def look() -> None:
+            start, ends = reading.positions(self._context), []
+            for count in np.diff(counts, prepend=0):
+                openmm.CustomIntegrator.step(integrator, TrialSteps(count))
+                ends.append(reading.positions(self._context))
+            binding.trial(lambda: self._measure(start, ends))
+
+        binding.trial(lambda: [look() for _ in range(_LOOKS)])
+
+    def _forces(self, where: Array) -> Array:
+        reading.place(self._context, where)
+        self._context.computeVirtualSites()
+        return reading.forces(self._context, self._mask)
+
+    def _measure(self, start: Array, ends: list[Array]) -> None:
+        reader = self._reader
+        mobility, lightness = (
+            self._moving / np.where(each > 0, each, 1)[:, None] for each in (reader.xi, reader.masses)
+        )
+        before = self._forces(start)
+        for squares, time, end in zip(self.squares, self._times, ends, strict=True):
+            reach = time * mobility * (-np.expm1(-reader.friction * time)[:, None] if reader.recipe.inertial else 1)
+            # The middle of the chord, since the forces beyond either end may be ones that the particles never meet.
+            after, middle = self._forces(end), self._forces((start + end) / 2)
+            parts = end - start, reach * (after - before), reach * (after + before - 2 * middle)
+            squares += [np.sum(part**2) for part in parts]
+        self.stiffness = np.maximum(self.stiffness, self._largest(ends[-1], np.sqrt(mobility)))
+        if reader.recipe.inertial:
+            self.squared_frequency = np.maximum(self.squared_frequency, self._largest(ends[-1], np.sqrt(lightness)))
+
+    def step_for(self, column: int, share: float) -> float:
+        """Return the step at which a column of `squares` is that `share` of the displacement.
+
+        Beyond the times that were tried, it is taken to grow as their power `column`.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = np.maximum.accumulate(np.nan_to_num(np.sqrt(self.squares[:, column] / self.squares[:, 0])))
+            power = column + self._reader.recipe.inertial
+            if share <= found[0] or share >= found[-1]:
+                nearest = 0 if share <= found[0] else -1
+                return float(self._times[nearest] * (share / found[nearest]) ** (1 / power))
+            return float(np.exp(np.interp(np.log(share), np.log(found + 1e-300), np.log(self._times))))
+
+    def _largest(self, start: Array, scale: Array) -> float:
+        """Return the largest eigenvalue of the Hessian, with `scale` on both sides, by power iteration."""
+        here, mode, rate = self._forces(start), np.random.default_rng(0).normal(size=start.shape) * self._moving, 0.0
+        for _ in range(_ITERATIONS):
+            # Far enough that single precision and the jump of a force at its cutoff do not show.
+            size = 1e-3 / np.abs(scale * mode).max()
+            image = scale * (here - self._forces(start + size * scale * mode)) / size
+            rate = float(np.linalg.norm(image) / np.linalg.norm(mode))
+            if not 0 < rate < np.inf:
+                break
+            mode = image / rate
+        return rate

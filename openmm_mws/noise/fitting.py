@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from openmm import unit
@@ -21,8 +20,8 @@ from .shapes import TIMED, Shape
 _KINDS = (*TIMED, "lorentzian")
 #: There is a warning if the power's relative error, or the share of it that the data do not reach, is beyond these.
 _LOOSE, _UNSEEN = 0.2, 0.3
-#: Times are sought within this factor of those that the data span, starting from so many of them.
-_BEYOND, _STARTS = 100, 8
+#: The search starts from so many of the times that the data span.
+_STARTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,17 +104,21 @@ def fitNoise(
     count = len(data.centres)
     if kind == "lorentzian" and count <= 3 * modes:
         raise ValueError(f"{modes} mode(s) need more than {3 * modes} points, and there are {count}")
-    rates, bounds = np.linspace(*data.span, _STARTS), data.span + np.log([1 / _BEYOND, _BEYOND])
-    trials = [
-        _best(data, [Shape(name, np.array([rate])) for rate in rates], bounds[None])
-        for name in TIMED
-        if kind in (name, None)
-    ]
+    rates = np.linspace(*data.span, _STARTS)
+    shapes = [_rough(data, [Shape(name, np.array([x])) for x in rates]) for name in TIMED if kind in (name, None)]
     if kind in ("lorentzian", None):
-        grown = list(_with_modes(data, min(int(modes), (count - 1) // 3), rates, bounds))
-        # One mode that does not swing is OU noise.
-        trials += grown[-2:] if kind else grown[1:]
+        grown = list(_with_modes(data, min(int(modes), (count - 1) // 3), rates))
+        shapes += grown[-2:] if kind else grown[1:]  # One mode that does not swing is OU noise.
+    data.tolerate(min(shapes, key=data.cost))
+    trials = [_settled(data, shape) for shape in shapes]
     best = min(trials, key=lambda trial: trial.score)
+    # Other shapes that the data would bear add to the error, unless they leave the power open: any slow mode does.
+    rivals = [
+        each for each in trials if each is best or (each.score < best.score + 10 and data.relative_error(each) < 1)
+    ]
+    odds = [math.exp((best.score - each.score) / 2) for each in rivals]
+    spread = np.average([(each.power / best.power - 1) ** 2 for each in rivals], weights=odds)
+    error = best.power * math.sqrt(data.relative_error(best) ** 2 + spread)
 
     noise = best.shape.noise()
     fitted = best.power * (noise.spectrum if data.spectral else noise.correlation)(data.points)
@@ -123,7 +126,7 @@ def fitNoise(
         residuals = np.log(np.maximum(fitted, 1e-300) / data.values)
     else:
         residuals = (fitted - data.values) / math.sqrt(np.mean(data.values**2))
-    fit = NoiseFit(noise, best.power, math.sqrt(np.mean(residuals**2)), fitted, best.power * data.relative_error(best))
+    fit = NoiseFit(noise, best.power, math.sqrt(np.mean(residuals**2)), fitted, error)
     if doubt := _doubt(data, best, fit):
         warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
     return fit
@@ -148,26 +151,28 @@ def _doubt(data: Measured, trial: Trial, fit: NoiseFit) -> str | None:
     return None
 
 
-def _best(data: Measured, starts: list[Shape], bounds: Array) -> Trial:
-    """Refine the best few starts as if the errors were independent, and then with the errors that each fit shows."""
-    promising = sorted(starts, key=data.cost)[: 1 if len(bounds) == 1 else 3]
-    trial = min((data.trial(data.refined(start, bounds)) for start in promising), key=lambda each: each.score)
+def _rough(data: Measured, starts: list[Shape]) -> Shape:
+    """Refine the best few starts as if the errors were independent."""
+    promising = sorted(starts, key=data.cost)[: 1 if len(starts) <= _STARTS else 3]
+    return min(map(data.refined, promising), key=data.cost)
+
+
+def _settled(data: Measured, shape: Shape) -> Trial:
+    """Refine a shape with the errors that its own residuals show."""
+    trial = data.trial(data.refined(shape))
     for _ in range(2):
-        trial = data.trial(data.refined(trial.shape, bounds, trial.whiten), trial.whiten)
+        trial = data.trial(data.refined(trial.shape, trial.whiten), trial.whiten)
     return trial
 
 
-def _with_modes(data: Measured, most: int, rates: Array, bounds: Array) -> Iterator[Trial]:
-    """Add one mode at a time to the best so far. Yield the fit in which it does not swing, and that in which it does."""
+def _with_modes(data: Measured, most: int, rates: Array) -> Iterator[Shape]:
+    """Add one mode at a time to the best so far. Yield the fit in which it does not swing, and then that where it does."""
     found = Shape("lorentzian", np.zeros(0))
-    limits: list[Any] = []
     for count in range(most):
         options = []
         for swings in (False, True):
             added = itertools.product(*[(-3, -1, 1)] * (count > 0), rates, *[(0.3, 1, 2, 3, 4)] * swings)
             starts = [Shape(found.kind, np.append(found.parameters, x), (*found.swings, swings)) for x in added]
-            own = [*limits, *[(-25, 25)] * (count > 0), bounds, *[(0.02, 7)] * swings]
-            options.append((_best(data, starts, np.array(own)), own))
-            yield options[-1][0]
-        trial, limits = min(options, key=lambda option: option[0].score)
-        found = trial.shape
+            options.append(_rough(data, starts))
+        yield from options
+        found = min(options, key=lambda shape: data.trial(shape).score)

@@ -85,8 +85,23 @@ class Measured:
         self._binned = np.add.reduceat(values, edges[:-1]) / self._counts
         self._spread = np.sqrt(np.add.reduceat(spread**2, edges[:-1]) / self._counts)
         self.centres = self._mean @ self._nodes
-        #: Residuals below this are rounding, or come of the bins.
-        self._floor = 1e-7 if sizes.max() == 1 else 3e-4
+        #: Residuals below these count for nothing. At first they are those of rounding, or of the bins.
+        self._floor = np.full(len(self._counts), 1e-7 if sizes.max() == 1 else 3e-4)
+
+    def tolerate(self, shape: Shape) -> None:
+        """Keep details that no simple noise gets right from deciding the fit, given a `shape` that is roughly right.
+
+        They are the finest wiggles of a correlation and the far tail of a spectrum, both measured very precisely.
+        """
+        scale = np.sqrt(self._counts) / self._spread
+        residuals = self._compare(shape, np.diag(scale))[1]
+        size = math.sqrt(np.mean(residuals**2))
+        if not self.spectral:
+            self._floor += 0.1 * size
+            return
+        self._floor += min(size, 0.05) * np.maximum(np.log(self._binned.max() / self._binned) - 2, 0)
+        level = 1 if self._known else 1.5 * np.median(np.abs(scale * residuals))
+        self._spread = np.sqrt((level * self._spread) ** 2 + self._counts * self._floor**2)
 
     def curve(self, shape: Shape) -> Array:
         """Return its mean in each bin, for a power of 1."""
@@ -110,7 +125,9 @@ class Measured:
         whiten = np.diag(np.sqrt(self._counts) / self._spread)
         return float(np.sum((whiten @ self._compare(shape, whiten)[1]) ** 2))
 
-    def refined(self, shape: Shape, bounds: Array, whiten: Array | None = None) -> Shape:
+    def refined(self, shape: Shape, whiten: Array | None = None) -> Shape:
+        """Return the shape of that kind with the least squares. Its rates stay within a hundredfold of the data's."""
+        bounds = shape.bounds(self.span + np.log([0.01, 100]))
         weights = np.diag(np.sqrt(self._counts) / self._spread) if whiten is None else whiten
         weights = weights / np.abs(weights).max()
 
@@ -144,7 +161,7 @@ class Measured:
         strengths, modes = np.linalg.eigh(self._correlated(shape) * np.outer(roots, roots))
         variances = (np.maximum(strengths, 0) + _RATIOS[:, None]) / (1 + _RATIOS[:, None])
         count, fitted = len(residuals), len(shape.parameters) + 1
-        floor = self._floor**2 * (modes**2).T @ scale**2
+        floor = (modes**2).T @ (self._floor * scale) ** 2
         squares = np.sum(((modes.T @ (scale * residuals)) ** 2 + floor) / variances, axis=1)
         levels = np.maximum(squares / max(count - fitted, 1), self._known)
         scores = squares / levels + np.log(variances * levels[:, None]).sum(axis=1)
@@ -178,7 +195,7 @@ class Measured:
         direct = float(np.linalg.norm(np.linalg.solve(whiten.T, weights)))
         miss = float(weights @ trial.residuals)
         freedom = max(len(curve) - len(shape.parameters) - 1, 2.5)  # Student's t widens an error that is estimated.
-        return math.hypot(max(fitted, direct), miss / 2) * (1 if self._known else math.sqrt(freedom / (freedom - 2)))
+        return math.hypot(max(fitted, direct), miss) * (1 if self._known else math.sqrt(freedom / (freedom - 2)))
 
     def unseen_share(self, shape: Shape) -> float:
         """Return the share of the power that lies beyond the last time, or below the first frequency."""

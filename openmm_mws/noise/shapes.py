@@ -36,6 +36,11 @@ class Shape:
             modes.append((variance, rate, rate * math.sinh(next(values)) if swings else 0))
         return modes
 
+    def bounds(self, rates: Array) -> Array:
+        """Return the least and the most of each parameter, given those of the logarithm of a rate."""
+        modes = [[(-25, 25), rates, *[(0.02, 7)] * swings] for swings in self.swings or (False,)]
+        return np.concatenate(modes)[1:]
+
     def noise(self) -> Noise:
         if self.kind in TIMED:
             return TIMED[self.kind](persistenceTime=math.exp(-self.parameters[0]))
