@@ -40,7 +40,7 @@ def test_mobility_writes_its_files_and_never_overwrites_unasked(tmp_path, capsys
     assert command(*SMALL, "--time", 0.5, output=tmp_path) == 2
     assert "--overwrite" in capsys.readouterr().err
     assert command(*SMALL, "--resume", "--tau-p", 0.2, output=tmp_path) == 2
-    assert "persistenceTime (0.1 against 0.2)" in capsys.readouterr().err
+    assert "--tau-p (0.1 against 0.2)" in capsys.readouterr().err
     assert command("mobility", "--resume", output=tmp_path) == 0
     assert (tmp_path / "mobility.csv").read_text() == table
     assert command("mobility", "--resume", "--time", 1.5, output=tmp_path) == 0
@@ -59,7 +59,7 @@ def test_mobility_writes_its_files_and_never_overwrites_unasked(tmp_path, capsys
         ("--noise white --time -1", "time must be positive"),
         ("--noise white --particles 5", "at least 21"),
         ("--noise white --platform cpus", "nearest is 'CPU'"),
-        ("--noise white --time 1 --max-lag 2", "at least maxLag"),
+        ("--noise white --time 1 --max-lag 2", "at least --max-lag"),
         ("--resume", "no checkpoint"),
     ],
 )
@@ -85,7 +85,7 @@ def test_bad_input_is_one_line_and_leaves_nothing(arguments, message, tmp_path, 
         ("mobility --resume --output script", "a script's own reporter"),
         ("mobility --resume --noise white --output finished", "There is no checkpoint to resume"),
         ("mobility --noise white --output finished", "There is no checkpoint to resume"),
-        ("mobility --resume --dt 1e-4 --output run", "stepSize is --dt"),
+        ("mobility --resume --dt 1e-4 --output run", "differs in --dt"),
         ("mobility --noise white --target-error 2 --output out", "such as 0.02 for 2%"),
         ("mobility --noise white --time 1e300 --output out", "the limit is"),
         ("harmonic --seed 2147483647 --output out", "--seed must be below"),

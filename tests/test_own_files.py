@@ -86,7 +86,11 @@ def test_the_command_gives_physical_units_and_resumes_from_the_same_files(files,
         ("--structure gone.pdb", None, "gone.pdb: No such file"),
         ("", None, "--system and --structure go together"),
         ("--structure start.pdb --density 1", None, "--density is for the ready fluids"),
-        ("--structure start.pdb --select protein", None, "selects no atoms (atomSubset is --select)"),
+        (
+            "--structure start.pdb --select protein",
+            None,
+            "--select 'protein' selects no atoms. The atoms' names are ['AR']",
+        ),
     ],
 )
 def test_a_wrong_or_damaged_file_is_named_and_nothing_is_written(arguments, cut, message, files, tmp_path, capsys):
@@ -113,7 +117,7 @@ def test_the_discs_start_apart_in_the_plane_with_the_wca_potential():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--drive brownian --speed 1", "needs a rotationalDiffusion (rotationalDiffusion is --rotational-diffusion)"),
+        ("--drive brownian --speed 1", "needs a --rotational-diffusion"),
         ("--drive tumbling --speed 1 --tumble-rate 1 --angular-velocity 1", "is not for the drive 'tumbling'"),
         ("--noise white --speed 1", "speed needs a drive"),
         ("--noise white --model discs --density 1.2", "at most 1.0"),

@@ -5,14 +5,17 @@ import pickle
 import shutil
 from pathlib import Path
 
+import mdtraj
 import numpy as np
 import openmm
 import pandas
 import pytest
 import stored
 import stored_compiled
+import stored_studies
 import stored_v2
 import support as s
+from in_process import here  # noqa: F401
 
 import openmm_mws as mws
 from openmm_mws.cli import main
@@ -103,12 +106,15 @@ def test_a_checkpoint_from_before_start_step():
     assert s.measure(sim, 467, reporter).duration == pytest.approx(1)
 
 
-@pytest.mark.parametrize("platform", ["compiled", "CPU"])
-@pytest.mark.slow_for("compiled")
+@pytest.mark.usefixtures("here")
+@pytest.mark.parametrize("platform", [pytest.param("compiled", marks=pytest.mark.slow), "CPU"])
 def test_a_compiled_sweep_is_kept_extended_and_given_a_replica(platform, tmp_path):
     shutil.copytree(DATA / "v1_sweep", tmp_path, dirs_exist_ok=True)
     mws.sweep(mws.Study(**stored.STUDY, time=0.03, platform=platform), tmp_path)
-    assert (tmp_path / "summary.csv").read_text() == (DATA / "v1_sweep" / "summary.csv").read_text()
+    new, old = (pandas.read_csv(folder / "summary.csv") for folder in (tmp_path, DATA / "v1_sweep"))
+    assert new.pop("teff_ratio_error")[0] == np.inf  # The release gave an error, for a mobility that may be zero.
+    assert old["mobility"][0] < 3 * old["mobility_error"][0]
+    assert new.equals(old.drop(columns="teff_ratio_error"))
     (point,) = mws.sweep(mws.Study(**stored.STUDY, time=0.03, replicas=2, platform=platform), tmp_path)
     assert (point.failures, len(point.result.provenance)) == ((), 2)
     run = next(tmp_path.glob("runs/*replica0"))
@@ -137,6 +143,7 @@ def test_a_pickled_study_and_point():
     assert "too short" in point.flags
 
 
+@pytest.mark.usefixtures("here")
 def test_an_integrator_with_drives_and_a_scan_in_format_2(tmp_path):
     stepper, forces = pickle.loads((DATA / "v2_integrator.pickle").read_bytes())
     fresh = stored_v2.build(1, 1.5)
@@ -152,6 +159,45 @@ def test_an_integrator_with_drives_and_a_scan_in_format_2(tmp_path):
     np.testing.assert_allclose(numbers, old[numbers.columns], rtol=1e-9, atol=1e-12)
     (point,) = scan(steps=stored_v2.STEPS + 40)
     assert point.result.duration == pytest.approx(table["run_time"][0] + 0.4)
+
+
+@pytest.fixture
+def studies(tmp_path, monkeypatch):
+    shutil.copytree(DATA / "v2_studies", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.usefixtures("here", "studies")
+def test_a_scan_is_found_by_its_rounded_floats_and_its_trajectories_go_on():
+    old = {path: mdtraj.load(path, top="start.pdb").xyz for path in Path().glob("*.dcd")}
+    points = [point | {"mass": round(point["mass"], 1)} for point in stored_studies.POINTS]
+    found = mws.scan(stored_studies.build, points, "scan", steps=80, workers=1, progress=False)
+    assert [point.parameters for point in found] == stored_studies.POINTS != points
+    assert (len(old), len(list(Path().glob("*.dcd"))), len(list(Path().glob("scan/runs/*")))) == (2, 2, 2)
+    for path, frames in old.items():
+        now = mdtraj.load(path, top="start.pdb").xyz
+        assert (len(now), now[:5].tolist()) == (8, frames.tolist())
+        assert np.loadtxt(path.with_suffix(".txt")).tolist() == list(range(10, 90, 10))
+    pickled, results = pickle.loads(Path("scan.pickle").read_bytes())
+    assert pickled.at(mass=0.3).estimates["mobility"].value == results["mobility"].mobility.value
+    assert pickled.table()["replicas"] == [1, 1]
+
+
+@pytest.mark.usefixtures("here", "studies")
+def test_a_sweep_of_files_keeps_its_temperature_and_a_run_its_trajectory(capsys):
+    Path("study.toml").write_text(stored_studies.STUDY.format(tau=0.3, time=0.3))
+    assert main(stored_studies.SWEEP.split()) == 0
+    told = capsys.readouterr().err
+    assert told.count("keep the 120.272 K") == told.count("every atom for argon") == 1
+    (result,) = map(mws.load, Path().glob("sweep/results/*"))
+    assert (result.duration, result.parameters["meanTemperature"]) == pytest.approx((0.3, 120.2724))
+
+    old = mdtraj.load("mobility/trajectory.dcd", top="mobility/topology.pdb").xyz
+    assert main([*stored_studies.MOBILITY.split(), "--time=0.3"]) == 0
+    path = mdtraj.load("mobility/trajectory.dcd", top="mobility/topology.pdb").xyz
+    assert (len(path), path[:11].tolist()) == (16, old.tolist())
+    msd = np.square(path[1:] - path[:-1]).sum(axis=2).mean()
+    assert mws.load("mobility/mobility.npz").msd.value[0] == pytest.approx(msd, rel=1e-4)
 
 
 COMPILED = DATA / "v2_compiled"

@@ -11,10 +11,12 @@ from pathlib import Path
 
 import models
 import numpy as np
+import pandas
 import pytest
 import support as s
 from hypothesis import given
 from hypothesis import strategies as st
+from in_process import here  # noqa: F401
 from openmm import unit
 
 import openmm_mws as mws
@@ -50,13 +52,16 @@ def test_a_scan_gives_the_exact_response_and_the_same_on_dask_with_a_worker_kill
         assert float(row["limit_error"]) == pytest.approx(point.result.limit.error)
 
     with s.cluster_and_victim() as (cluster, victim, background):
+        client = pytest.importorskip("distributed").default_client()
+        assert client.cluster is cluster
         running = background.submit(
-            mws.scan, models.well, GRID, tmp_path / "dask", scheduler=cluster, checkpointSeconds=0, **OPTIONS
+            mws.scan, models.well, GRID, tmp_path / "dask", scheduler=client, checkpointSeconds=0, **OPTIONS
         )
         while len(list(tmp_path.glob("dask/runs/*/checkpoint.npz"))) < 2 and not running.done():
             time.sleep(0.01)
         os.kill(victim, signal.SIGKILL)
         running.result(timeout=300)
+        assert client.status == "running"
     assert summary(tmp_path / "dask") == summary(directory)
 
     # A script without a __main__ guard, whose whole process group is killed.
@@ -78,6 +83,7 @@ def test_a_scan_gives_the_exact_response_and_the_same_on_dask_with_a_worker_kill
     assert summary(tmp_path / "killed") == summary(directory)
 
 
+@pytest.mark.usefixtures("here")
 def test_a_rerun_repeats_no_work_extends_what_is_asked_and_notices_another_build(tmp_path):
     scan = functools.partial(mws.scan, output=tmp_path, steps=600, workers=1, progress=False)
     first = scan(TINY, {"k": [4], "tau": 0.1})
@@ -104,6 +110,25 @@ def test_a_rerun_repeats_no_work_extends_what_is_asked_and_notices_another_build
         scan(TINY, {"k": [4], "tau": [0.1]}, seed=2)
     assert (stamps(tmp_path), summary(tmp_path)) == (before, table)
     assert scan(TINY, {"k": [4], "tau": [0.1]}, steps=800)[0].result.duration == pytest.approx(6)
+
+
+@pytest.mark.usefixtures("here")
+@pytest.mark.parametrize(("first", "then"), [(0.1 + 0.2, 0.3), (0.3, 0.1 + 0.2), (0.1 + 0.2, 300 * unit.femtosecond)])
+def test_a_float_is_found_and_rerun_by_what_the_summary_shows(first, then, tmp_path):
+    scan = functools.partial(mws.scan, TINY, output=tmp_path, workers=1, progress=False)
+    found = scan({"k": pandas.Series([4.000000000000001], index=["a"]), "tau": first}, steps=300)
+    assert found.at(k=4, tau=then) is found[0]
+    assert [(row["k"], row["tau"]) for row in summary(tmp_path)] == [("4", "0.3")]
+    (point,) = scan({"k": pandas.Index([4]), "tau": then}, steps=340)
+    assert (len(list(tmp_path.glob("runs/*"))), point.failures) == (1, ())
+    assert point.result.duration == pytest.approx(1.4)
+
+
+@pytest.mark.usefixtures("here")
+def test_points_that_differ_only_in_their_last_digits_stay_apart(tmp_path):
+    with pytest.warns(RuntimeWarning, match="agree to the 12 digits"):
+        found = mws.scan(TINY, {"k": 4, "tau": [0.3, 0.1 + 0.2]}, tmp_path, steps=260, workers=1, progress=False)
+    assert [found.at(tau=0.3), found.at(tau=0.1 + 0.2)] == list(found)
 
 
 def several(seed, kind, label):

@@ -9,12 +9,19 @@ from openmm import unit
 
 from .._version import __version__
 from ..studies import paper
-from ..studies.settings import PLATFORM_HELP, Option, Settings, options
+from ..studies.settings import OWN_SYSTEM, PLATFORM_HELP, READY_FLUID, REQUIRED_WITH_FILES, Option, Settings, options
 
 Action = Callable[[argparse.Namespace], int]
 
-#: The options that the library's messages know by another name.
-OPTIONS = {name: option.flag for name, option in options(Settings).items() if option.flag != f"--{name}"}
+_OPTIONS = options(Settings)
+_REQUIRED = {
+    "mobility": "Required: --output, and --noise or --drive for a ready fluid, or else --system, --structure, "
+    f"{', '.join(_OPTIONS[name].flag for name in REQUIRED_WITH_FILES)} for your own files. A colored --noise requires "
+    "--tau-p, and a --drive requires --speed and its own rate or time. --resume takes all these from the run in DIR.",
+    "sweep": "Required: --output, and in the study file noises or drives for a ready fluid, or else "
+    f"{', '.join(REQUIRED_WITH_FILES)} for your own --system and --structure. Colored noises require persistenceTimes, "
+    "and drives require speeds and their own rates or times.",
+}
 
 
 def _reading(option: Option) -> dict[str, Any]:
@@ -27,9 +34,14 @@ def _reading(option: Option) -> dict[str, Any]:
     return {"type": kind, "metavar": {int: "N", float: "X", str: "TEXT"}[kind]}
 
 
-def _add_files(add: Callable[..., Any]) -> None:
-    add("--system", metavar="XML", type=Path, help="a System of your own; all numbers are then in nm, ps, dalton and K")
-    add("--structure", metavar="FILE", type=Path, help="where it starts: a PDB or mmCIF file, or the XML of a State")
+def _add_files(parser: argparse.ArgumentParser) -> Callable[..., Any]:
+    add = parser.add_argument_group(
+        "your own files", "All numbers are in nm, ps, dalton and K. Any file may be gzipped."
+    ).add_argument
+    add("--system", metavar="XML", type=Path, help="a System, as XmlSerializer writes it")
+    add("--structure", metavar="FILE", type=Path, help="where it starts: a PDB, mmCIF, .gro or State file (required)")
+    add("--topology", metavar="FILE", type=Path, help="a PDB, mmCIF or .gro file with the names that a State lacks")
+    return add
 
 
 def make_parser(actions: Mapping[str, Action]) -> argparse.ArgumentParser:
@@ -43,15 +55,23 @@ def make_parser(actions: Mapping[str, Action]) -> argparse.ArgumentParser:
     verbs = parser.add_subparsers(dest="verb", required=True)
 
     def verb(name: str) -> Any:
-        sub = verbs.add_parser(name, help=actions[name].__doc__, description=actions[name].__doc__)
-        sub.add_argument("--output", metavar="DIR", type=Path, required=True, help="the directory to write to")
+        description = f"{actions[name].__doc__} {_REQUIRED.get(name, '')}"
+        sub = verbs.add_parser(name, help=actions[name].__doc__, description=description)
+        sub.add_argument(
+            "--output", metavar="DIR", type=Path, required=True, help="the directory to write to (required)"
+        )
         sub.set_defaults(action=actions[name])
         return sub.add_argument
 
-    add = verb("mobility")
-    for name, option in options(Settings).items():
-        add(option.flag, dest=name, help=option.help.replace("%", "%%"), **_reading(option))
-    _add_files(add)
+    add, mobility = verb("mobility"), verbs.choices["mobility"]
+    groups = dict.fromkeys(READY_FLUID, mobility.add_argument_group("the ready fluids").add_argument)
+    groups |= dict.fromkeys(OWN_SYSTEM, _add_files(mobility))
+    for name, option in _OPTIONS.items():
+        text = option.help.replace("%", "%%") + "; required with --system" * (name in REQUIRED_WITH_FILES)
+        groups.get(name, add)(option.flag, dest=name, help=text, **_reading(option))
+    # These abbreviations were unambiguous before there were --tensor and --remove-drift.
+    add("--te", dest="temperature", type=float, help=argparse.SUPPRESS)
+    add("--re", dest="resume", action="store_true", help=argparse.SUPPRESS)
     add("--trajectory", action="store_true", help="also write trajectory.dcd and topology.pdb")
     add("--checkpoint-seconds", metavar="S", type=float, default=60, help="time between checkpoints (default: 60)")
     add("--resume", action="store_true", help="carry on from the checkpoint in DIR, or start if DIR holds no run")
@@ -65,14 +85,14 @@ def make_parser(actions: Mapping[str, Action]) -> argparse.ArgumentParser:
         default=paper.HARMONIC_TIME,
         help="how long to measure (default: %(default)g)",
     )
-    add("--seed", metavar="S", type=int, default=1, help="a positive number (default: 1)")
+    add("--seed", metavar="S", type=int, default=1, help="a whole number (default: 1)")
     add("--overwrite", action="store_true", help="replace the results in DIR")
 
     add_sweep, add_paper = verb("sweep"), verb("paper")
     add_sweep("study", type=Path, help='a TOML file with lines such as noises = ["ou"] and persistenceTimes = [0.1, 1]')
-    _add_files(add_sweep)
+    _add_files(verbs.choices["sweep"])
     add_paper("--quick", action="store_true", help="a sketch with 150 particles and short runs")
-    add_paper("--seed", metavar="S", type=int, default=1, help="a positive number (default: 1)")
+    add_paper("--seed", metavar="S", type=int, default=1, help="a whole number (default: 1)")
     add_paper("--platform", metavar="P", default="auto", help=PLATFORM_HELP)
     for add in (add_sweep, add_paper):
         add("--workers", metavar="N", type=int, help="local processes (default: one a core, or one on a GPU)")

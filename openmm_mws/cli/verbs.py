@@ -1,7 +1,6 @@
 """What each verb of the command does."""
 
 import argparse
-import secrets
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,63 +8,23 @@ from openmm import unit
 
 from .._arguments import positive, whole
 from .._limits import STEPS
-from .._types import Json
 from ..results import Result, Stored, load
 from ..studies import figures, paper, platforms, run
 from ..studies.files import Files
 from ..studies.grid import RESULTS, RUNS, SUMMARY
-from ..studies.settings import OWN_SYSTEM, Settings, check_target, options
 from ..studies.study import Study
 from ..studies.sweep import Point, point_of, sweep
+from ..studies.trajectory import TOPOLOGY, TRAJECTORY
+from . import inputs, printing
 
 _FIGURE = "mobility.png"
-_RUN_FILES = (run.CHECKPOINT, run.RESULT, run.CSV, _FIGURE, "trajectory.dcd", "topology.pdb")
+_RUN_FILES = (run.CHECKPOINT, run.RESULT, run.CSV, _FIGURE, TRAJECTORY, TOPOLOGY)
 
 
 def _refuse_to_overwrite(paths: Iterable[Path], advice: str) -> None:
     for path in paths:
         if path.exists():
             raise ValueError(f"{path} exists. {advice}")
-
-
-def _files(args: argparse.Namespace, saved: Json | None = None) -> Files | None:
-    """Return the user's own files: those on the command line, or else those of the run that is resumed."""
-    paths = [getattr(args, name) or (saved or {}).get(name) for name in ("system", "structure")]
-    if any(paths) and not all(paths):
-        raise ValueError("--system and --structure go together; give both or neither")
-    return Files(*(Path(str(path)).resolve() for path in paths)) if all(paths) else None
-
-
-def _settings(args: argparse.Namespace) -> tuple[Settings, Files | None]:
-    """Take the settings from the command line, and what that leaves open from the checkpoint being resumed."""
-    known = options(Settings)
-    given = {name: value for name, value in vars(args).items() if name in known and value is not None}
-    if given.get("seed") == 0:
-        del given["seed"]
-    check_target(given.get("targetError"))
-    if args.resume and (args.output / run.CHECKPOINT).exists():
-        saved = run.saved_settings(args.output / run.CHECKPOINT)
-        if "time" in given or "targetError" in given:
-            saved |= {"time": None, "targetError": None}
-        files = _files(args, Stored.read(args.output / run.CHECKPOINT).notes.get("files"))
-        return Settings(**({name: value for name, value in saved.items() if name in known} | given)), files
-    files = _files(args)
-    if files is None and not given.keys() & {"noise", "drive"}:
-        resumed = f": {args.output} has no checkpoint to resume" if args.resume else ""
-        raise ValueError(f"--noise is required, unless there is a --drive or a --system{resumed}")
-    if given.get("noise", "white") != "white" and "persistenceTime" not in given:
-        raise ValueError(f"--noise {given['noise']} needs --tau-p")
-    if files is None:
-        if stray := [known[name].flag for name in OWN_SYSTEM if name in given]:
-            raise ValueError(f"{stray[0]} is for a --system of your own; the ready fluids' reduced units fix it")
-    elif stray := [known[name].flag for name in ("model", "particles", "density") if name in given]:
-        raise ValueError(f"{stray[0]} is for the ready fluids; with --system, your files say that")
-    elif missing := [known[name].flag for name in ("temperature", "stepSize", "maxLag") if name not in given]:
-        raise ValueError(f"The defaults suit only the ready fluids. With --system, give {', '.join(missing)}.")
-    else:
-        given.setdefault("equilibration", 2 * given["maxLag"])
-    given.setdefault("seed", secrets.randbelow(2**31 - 1) + 1)
-    return Settings(**given), files
 
 
 def _mobility(args: argparse.Namespace) -> int:
@@ -76,9 +35,10 @@ def _mobility(args: argparse.Namespace) -> int:
         raise ValueError(
             f"{args.output} holds a sweep. To carry it on, repeat the sweep or paper command that began it."
         )
-    settings, own = _settings(args)
+    settings, own = inputs.settings_of(args)
     seconds = positive(args.checkpoint_seconds, unit.second, "--checkpoint-seconds", or_zero=True)
-    loaded = None if own is None else own()
+    resuming = args.resume and (args.output / run.CHECKPOINT).exists()
+    loaded = None if own is None else inputs.checked(settings, own, begun=resuming)
     if loaded is None:
         settings.fluid.box_length(settings.particles, settings.density)
     platform = platforms.choose(settings.platform, compilable=loaded is None or run.is_compilable(loaded.system))[0]
@@ -88,44 +48,24 @@ def _mobility(args: argparse.Namespace) -> int:
             path.unlink(missing_ok=True)
     elif not files[0].exists():
         _refuse_to_overwrite(files, "There is no checkpoint to resume; use --overwrite to start again, or another DIR.")
-    elif args.resume:
-        run.refuse_other_settings(files[0], settings)
-    else:
+    elif not resuming:
         _refuse_to_overwrite(files, "Use --resume to carry on from it, --overwrite to start again, or another DIR.")
 
     count = settings.particles if loaded is None else loaded.system.getNumParticles()
     forces = ", ".join(str(force) for force in (settings.make_noise(), settings.make_drive()) if force is not None)
     step = f"dt {settings.stepSize:g}" + f" in {settings.stages} stages" * (settings.stages > 1)
     print(f"{count} particles, {forces}, {step}, seed {settings.seed}, platform {platform}", flush=True)
-    job = run.MobilityRun(
-        settings,
-        args.output,
-        build=None if loaded is None else lambda *_: loaded,
-        trajectory=args.trajectory,
-        notes=None if own is None else {"files": {name: str(path) for name, path in vars(own).items()}},
-    )
+    job = run.MobilityRun(settings, args.output, own=own, trajectory=args.trajectory)
     result = job.complete(progress=True, checkpoint_seconds=seconds)
     figures.single(result, args.output / _FIGURE)
-    point, notes = point_of(result), result.provenance[0]["notes"]
-    print(f"mobility   μ       = {result.mobility}" + " ps/dalton" * bool(own))
-    print(f"diffusion  D       = {result.diffusion}" + " nm²/ps" * bool(own))
-    if own:
-        print(f"           T_eff   = {result.effectiveTemperature} K")
-    driven = "  (T is the bath's; the drive adds to D)" * bool(point.activity)
-    print(f"           T_eff/T = {point.temperatureRatio}{driven}")
-    if "q6End" in notes:
-        frozen = "  WARNING: the fluid has crystallised" if "crystallised" in point.flags else ""
-        ends = f"{notes['q6Start']:.3f} at the start, {notes['q6End']:.3f} at the end"
-        print(f"order      {settings.fluid.order_name}      = {ends}{frozen}")
-    for name, check in result.checks.items():
-        print(f"{name + ' test':<12} {'ok' if check.passed else 'WARNING'}: {check.message}")
+    printing.print_result(result, settings, args.voice, own=own is not None)
     print(f"Wrote {run.CSV}, {_FIGURE} and {run.RESULT} to {args.output}")
     return 0
 
 
 def _seed(args: argparse.Namespace) -> int:
     """The harmonic runs take this seed and the next two."""
-    if whole(args.seed, "--seed") >= 2**31 - 2:
+    if whole(args.seed, "--seed", 0) >= 2**31 - 2:
         raise ValueError(f"--seed must be below {2**31 - 2}, not {args.seed}")
     return args.seed
 
@@ -147,15 +87,7 @@ def _harmonic(args: argparse.Namespace) -> int:
 def _run_study(study: Study, args: argparse.Namespace, curves: str, temperatures: str, own: Files | None = None) -> int:
     points = sweep(study, args.output, build=own, workers=args.workers, scheduler=args.scheduler, progress=True)
     paper.draw_fluid(points, args.output / curves, args.output / temperatures)
-    print(f"{'noise':<7}{'tau_p':<8}{'density':<9}{'mobility':<22}{'diffusion':<22}{'T_eff/T':<18}status")
-    for point in points:
-        measured = (
-            (point.result.mobility, point.result.diffusion, point.temperatureRatio) if point.result else ("-",) * 3
-        )
-        cells = "".join(f"{value!s:<{width}} " for value, width in zip(measured, (21, 21, 17), strict=True))
-        status = "; ".join([*point.flags, *point.failures]) or "ok"
-        drive = f"  [{figures.activity_label(point)}]" if point.activity else ""
-        print(f"{point.noise:<7}{point.persistenceTime:<7g} {point.density:<8g} {cells}{status}{drive}")
+    printing.print_points(points, args.voice, own=own is not None)
     more = ", the results and their figures" if any(point.result for point in points) else ""
     print(f"Wrote {SUMMARY}{more} to {args.output}")
     return int(any(point.failures for point in points))
@@ -163,11 +95,7 @@ def _run_study(study: Study, args: argparse.Namespace, curves: str, temperatures
 
 def _sweep(args: argparse.Namespace) -> int:
     """Run a grid of noises, densities, drives and replicas. Run it again to carry on."""
-    study, own = Study.read(args.study), _files(args)
-    if own is not None:
-        own()  # A wrong file is named once, and not by every run.
-        if len(study.densities) > 1:
-            raise ValueError(f"{args.study}: with --system, your files fix the density; take out densities")
+    study, own = inputs.study_of(args)
     return _run_study(study, args, "curves.png", "temperature.png", own)
 
 

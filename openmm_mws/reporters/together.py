@@ -1,6 +1,7 @@
 """What a runner needs of reporters that a script has made: one checkpoint for all, and what they measure."""
 
 import io
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,14 +22,19 @@ from .plan import Plan
 Reporters = Sequence[WeightReporter[Any]]
 
 
-def save_together(reporters: Reporters, simulation: app.Simulation, path: Path) -> None:
-    """Write the first reporter's checkpoint with the others' inside it, so that no kill can leave them out of step."""
+def save_together(reporters: Reporters, simulation: app.Simulation, path: Path, marks: Json) -> None:
+    """Write the first reporter's checkpoint with the others' inside it, so that no kill can leave them out of step.
+
+    So are the `marks`, which say where the files of OpenMM's reporters end.
+    """
     first, *others = (checkpoint.snapshot(each._follow(simulation).recorder, each.notes, path) for each in reporters)
     inside = {f"reporter{i}": np.frombuffer(stored.to_bytes(), np.uint8) for i, stored in enumerate(others, 1)}
+    inside["marks"] = np.frombuffer(json.dumps(marks).encode(), np.uint8)
     replace(first, arrays={**first.arrays, **inside}).write(path)
 
 
-def load_together(reporters: Reporters, simulation: app.Simulation, path: Path) -> None:
+def load_together(reporters: Reporters, simulation: app.Simulation, path: Path) -> Json | None:
+    """Return the marks, if the checkpoint has any."""
     first = Stored.read(path)
     count = 1 + sum(name.startswith("reporter") for name in first.arrays)
     if count != len(reporters):
@@ -36,14 +42,18 @@ def load_together(reporters: Reporters, simulation: app.Simulation, path: Path) 
     for i, reporter in enumerate(reporters):
         saved = Stored.read(path, io.BytesIO(first.arrays[f"reporter{i}"].tobytes())) if i else first
         reporter._resume(simulation, saved, path)
+    return json.loads(first.arrays["marks"].tobytes()) if "marks" in first.arrays else None
 
 
-def take_over(reporter: WeightReporter[Any]) -> str | None:
-    """Keep a reporter from writing its own files, which all runs would share. Return its CSV's stem."""
-    outputs = reporter._outputs
-    stem = None if outputs.file is None else outputs.file.stem
-    outputs.file = outputs.checkpoint = None
-    return stem
+def take_over(reporter: WeightReporter[Any], folder: Path) -> str | None:
+    """Let a reporter write only in its run's `folder`, since runs would share other files. Return its CSV's stem."""
+    outputs, file = reporter._outputs, file_of(reporter)
+    outputs.file, outputs.checkpoint = file if file and file.is_relative_to(folder) else None, None
+    return file.stem if file else None
+
+
+def file_of(reporter: WeightReporter[Any]) -> Path | None:
+    return reporter._outputs.file
 
 
 def plan_of(reporter: WeightReporter[Any]) -> Plan:

@@ -3,6 +3,7 @@
 Reference and CPU have one random generator for each process, so two runs must never be threads of one.
 """
 
+import contextlib
 import functools
 import os
 import pickle
@@ -12,10 +13,9 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import cloudpickle
-
 from .._arguments import whole
 from .._limits import WORKERS
+from .carrying import Pickler
 from .pool import Job, Outcomes, Pool, Refused, attempt, passed_on
 
 __all__ = ["Executor", "Refused", "run_on_dask"]
@@ -39,24 +39,29 @@ class Executor:
             WORKERS.check(workers, "workers")
             self._pool = Pool(workers)
 
+    @property
+    def imports_script(self) -> bool:
+        return self._pool is not None and self._pool.imports_script
+
     def send(self, function: Any) -> Callable[[], Any]:
         """Return what gives `function` in another process."""
         script = getattr(sys.modules["__main__"], "__file__", "")
-        named = self._pool is not None and function is not None and os.path.isfile(script)
-        ways = [cloudpickle.dumps, *[pickle.dumps] * named][:: -1 if self._by_name else 1]
-        errors = []
-        for dumps in ways:
+        named = self._pool is not None and os.path.isfile(script)
+        by_value = Pickler().dumps
+        ways: list[Callable[[Any], bytes]] = [by_value, *[pickle.dumps] * named]
+        errors = {}
+        for dumps in ways[:: -1 if self._by_name else 1]:
             try:
                 data = dumps(function)
             except Exception as error:
-                errors.append(error)
+                errors[dumps is by_value] = error
                 continue
             if self._pool is not None:
                 self._pool.imports_script |= dumps is pickle.dumps
             return functools.partial(pickle.loads, data)
         raise TypeError(
             "build, or a value of the grid, cannot be sent to other processes: "
-            f"{errors[ways.index(cloudpickle.dumps)]}. Make such things as Platforms and open files inside build."
+            f"{errors[True]}. Make such things as Contexts and open files inside build."
         )
 
     def run(self, jobs: Mapping[str, Job], progress_of: Callable[[str], object]) -> Outcomes:
@@ -81,7 +86,8 @@ def run_on_dask(jobs: Mapping[str, Job], scheduler: Any, progress_of: Callable[[
         import distributed
     except ImportError as error:
         raise ImportError(f"A scheduler needs Dask, which the 'dask' extra installs: {error}") from error
-    with distributed.Client(scheduler, set_as_default=False) as client:
+    given = isinstance(scheduler, distributed.Client)  # The user's own stays open.
+    with contextlib.nullcontext(scheduler) if given else distributed.Client(scheduler, set_as_default=False) as client:
         pending: dict[Any, tuple[str, object]] = {}
 
         def submit(key: str) -> None:

@@ -42,13 +42,19 @@ def _flagged(label: str, point: Point) -> str:
 
 def activity_label(point: Point, without: Sequence[str] = ()) -> str:
     shown = {
-        name: value for name, value in point.activity.items() if name not in without and (value or name == "speed")
+        name: value
+        for name, value in point.activity.items()
+        if name not in without and (value or name != "angularVelocity")
     }
     return ", ".join(value if name == "drive" else f"{_SYMBOLS[name]} = {value:g}" for name, value in shown.items())
 
 
 def _bath_label(point: Point) -> str:
     return f"{_STYLES[point.noise][0]} noise" + (f", τp = {point.persistenceTime:g}" if point.persistenceTime else "")
+
+
+def _density_label(point: Point) -> str:
+    return "" if point.density is None else f"density {point.density:g}"
 
 
 def _is_reduced(points: Sequence[Point]) -> bool:
@@ -129,9 +135,10 @@ def curves(points: Sequence[Point], path: Path) -> None:
     """Draw the paper's fourth figure: χ and the MSD. A panel has one curve for each spectrum, or for each speed."""
     panels: dict[str, list[Point]] = {}
     reduced = _is_reduced(points)
-    for point in sorted(points, key=lambda p: (p.density, -p.persistenceTime, p.activity.get("speed", 0))):
+    for point in sorted(points, key=lambda p: (p.density or 0, -p.persistenceTime, p.activity.get("speed", 0))):
         driven = f"{_bath_label(point)}\n{activity_label(point, ['speed'])}"
-        title = f"density {point.density:g}, " + (driven if point.activity else f"τp = {point.persistenceTime:g}")
+        bath = f"τp = {point.persistenceTime:g}" if point.persistenceTime else "white noise"
+        title = ", ".join(filter(None, [_density_label(point), driven if point.activity else bath]))
         panels.setdefault(title, []).append(point)
     figure, axes = _panels(len(panels), 4.8, 3.8 + 0.15 * max(map(len, panels.values())))
     for ax, (title, members) in zip(axes, panels.items(), strict=True):
@@ -156,7 +163,7 @@ def curves(points: Sequence[Point], path: Path) -> None:
 
 def temperatures(points: Sequence[Point], path: Path) -> None:
     """Draw the paper's fifth figure: T_eff/T against τp. A point that failed a check is crossed."""
-    densities = sorted({point.density for point in points})
+    densities = sorted({point.density for point in points}, key=lambda density: density or 0)
     figure, axes = _panels(len(densities), 6, 4.2)
     for ax, density in zip(axes, densities, strict=True):
         here, handles = sorted((p for p in points if p.density == density), key=lambda p: p.persistenceTime), []
@@ -174,7 +181,7 @@ def temperatures(points: Sequence[Point], path: Path) -> None:
             handles += ax.plot(*zip(*crossed, strict=True), "x", color="black", markersize=13, label="failed a check")
         unit = r"$\xi\sigma^2/kT$" if _is_reduced(points) else "ps"
         ax.set(xscale="log", xlabel=rf"persistence time $\tau_p$ ({unit})", ylabel=r"$T_\mathrm{eff}/T$")
-        ax.set(title=f"density {density:g}", ylim=(0, None))
+        ax.set(title=_density_label(here[0]), ylim=(0, None))
         plain_logarithms(ax)
         ax.legend(handles=handles)
     _save(figure, path)
@@ -182,7 +189,7 @@ def temperatures(points: Sequence[Point], path: Path) -> None:
 
 def against_speed(points: Sequence[Point], path: Path) -> None:
     """Draw μ, D and T_eff against the speed of the drive. A point that failed a check is crossed."""
-    parts = [(f"density {p.density:g}", _bath_label(p), activity_label(p, ["speed"])) for p in points]
+    parts = [(_density_label(p), _bath_label(p), activity_label(p, ["speed"])) for p in points]
     varied = [i for i in range(3) if len({part[i] for part in parts}) > 1]
     figure, axes = _figure(3, 1, 7.5, 2.6)
     reduced = _is_reduced(points)
@@ -199,6 +206,6 @@ def against_speed(points: Sequence[Point], path: Path) -> None:
         ]
         estimates_against(ax, marks, legend=ax is axes[0])
         ax.set(ylabel=plain if reduced else label)
-    axes[0].set_title(", ".join(parts[0][i] for i in range(3) if i not in varied), fontsize="medium")
+    axes[0].set_title(", ".join(parts[0][i] for i in range(3) if i not in varied and parts[0][i]), fontsize="medium")
     axes[-1].set(xlabel=r"speed ($kT/\xi\sigma$)" if reduced else "speed (nm/ps)")
     _save(figure, path)

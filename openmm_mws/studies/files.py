@@ -1,19 +1,40 @@
-"""A user's own System and starting structure, from OpenMM's files."""
+"""A user's own System and starting structure."""
 
-import io
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
-from xml.etree import ElementTree
 
 import numpy as np
 import openmm
-from openmm import app
+from openmm import app, unit
 
 from .._arguments import bare
+from .._types import Array
 from ..systems.packing import bead_topology
-from .study_file import decoded
+from .structures import Structure, read_structure, read_system
+
+#: The words of MDTraj's selections that need no names.
+_NAMELESS = {
+    "index",
+    "all",
+    "everything",
+    "none",
+    "nothing",
+    "to",
+    "and",
+    "or",
+    "not",
+    "lt",
+    "le",
+    "eq",
+    "ne",
+    "ge",
+    "gt",
+}
+#: The box of a System that was never given one, in nm.
+_UNSET = 2 * np.eye(3)
 
 
 class Loaded(NamedTuple):
@@ -23,6 +44,8 @@ class Loaded(NamedTuple):
     #: Those of a State, if it has any.
     velocities: Any = None
     parameters: Any = None
+    #: Whether the topology is the user's, and not just a bead for each particle.
+    named: bool = True
 
     def apply_to(self, context: openmm.Context) -> None:
         """Give a Context that has the positions the rest of the start."""
@@ -34,83 +57,65 @@ class Loaded(NamedTuple):
         context.applyConstraints(1e-8)  # A PDB file rounds the positions. This also places the virtual sites.
 
 
+def needs_names(selection: str | None) -> bool:
+    return not set(re.findall(r"\b[^\W\d]\w*", selection or "")) <= _NAMELESS
+
+
 @dataclass(frozen=True)
 class Files:
-    """The XML of a `system`, and a `structure` in PDB, mmCIF or a State's XML. Call it as a sweep calls its `build`."""
+    """The XML of a `system`, a `structure` to start from, and a `topology` whose names replace the structure's.
+
+    Call it as a sweep calls its `build`. `selection` is what will be selected from the names.
+    """
 
     system: Path
     structure: Path
+    topology: Path | None = None
+    selection: str | None = None
+
+    def paths(self) -> dict[str, str]:
+        return {name: str(path) for name, path in vars(self).items() if isinstance(path, Path)}
 
     def __call__(self, density: float = 0, seed: int = 0) -> Loaded:
-        system = _deserialized(self.system, _text(self.system), "System")
-        text = _text(self.structure)
-        loaded = (
-            _from_state(system, self.structure, text) if text[0] == "<" else _from_atoms(system, self.structure, text)
-        )
-        count, positions = system.getNumParticles(), bare(loaded.positions)
-        if len(positions) != count:
+        system = read_system(self.system)
+        start = self._read(self.structure, system)
+        if not np.isfinite(start.positions).all():
+            raise ValueError(f"{self.structure} has positions that are not finite")
+        names = start.topology if self.topology is None else self._read(self.topology, system).topology
+        if self.topology is not None and names is None:
             raise ValueError(
-                f"{self.structure} has {len(positions)} atoms, but the System in {self.system} has {count}. "
+                f"{self.topology} is a State, which has no names. A topology is a PDB, mmCIF or .gro file."
+            )
+        topology = bead_topology(system.getNumParticles()) if names is None else names
+        periodic = system.usesPeriodicBoundaryConditions()
+        if periodic:
+            system.setDefaultPeriodicBoxVectors(*self._box(system, start))
+        topology.setPeriodicBoxVectors(system.getDefaultPeriodicBoxVectors() if periodic else None)
+        positions = unit.Quantity(start.positions, unit.nanometer)
+        return Loaded(system, topology, positions, start.velocities, start.parameters, names is not None)
+
+    def _read(self, path: Path, system: openmm.System) -> Structure:
+        found, count = read_structure(path, system, self.selection), system.getNumParticles()
+        if len(found.positions) != count:
+            raise ValueError(
+                f"{path} has {len(found.positions)} atoms, but the System in {self.system} has {count}. "
                 "It may be cut short, or lack the solvent or the virtual sites."
             )
-        if not np.isfinite(positions).all():
-            raise ValueError(f"{self.structure} has positions that are not finite")
-        return loaded
+        return found
 
-
-def _text(path: Path) -> str:
-    if path.is_dir():
-        raise ValueError(f"{path} is a directory, not a file")
-    text = decoded(path.read_bytes()).lstrip().rstrip("\x1a")
-    if not text or "\0" in text:
-        kind = "a checkpoint, which only its own Context can read; use saveState" if text.startswith("OpenMM") else None
-        raise ValueError(f"{path} is {kind or ('not a text file' if text else 'empty')}")
-    return text
-
-
-def _deserialized(path: Path, text: str, kind: str) -> Any:
-    """OpenMM's own parser takes a file that is cut short without a word, so Python's goes first."""
-    try:
-        root = ElementTree.fromstring(text)
-    except ElementTree.ParseError as error:
-        raise ValueError(f"{path} is damaged, or is not the XML of a {kind}: {error}") from None
-    if root.get("type") != kind:
-        found = (
-            "force field, from which createSystem makes one" if root.tag == "ForceField" else root.get("type", root.tag)
-        )
-        raise ValueError(f"{path} must hold a {kind}, as XmlSerializer writes it, but it holds a {found}")
-    try:
-        return openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode"))
-    except (openmm.OpenMMException, ValueError) as error:
-        raise ValueError(f"{path} is not a {kind} that this OpenMM can read: {error}") from None
-
-
-def _from_state(system: openmm.System, path: Path, text: str) -> Loaded:
-    state = _deserialized(path, text, "State")
-    if not state.getDataTypes() & state.Positions:
-        raise ValueError(f"The State in {path} has no positions")
-    system.setDefaultPeriodicBoxVectors(*state.getPeriodicBoxVectors())
-    topology = bead_topology(system.getNumParticles())
-    if system.usesPeriodicBoundaryConditions():
-        topology.setPeriodicBoxVectors(state.getPeriodicBoxVectors())
-    velocities = state.getVelocities() if state.getDataTypes() & state.Velocities else None
-    parameters = dict(state.getParameters()) if state.getDataTypes() & state.Parameters else None
-    return Loaded(system, topology, state.getPositions(asNumpy=True), velocities, parameters)
-
-
-def _from_atoms(system: openmm.System, path: Path, text: str) -> Loaded:
-    kind, reader = ("mmCIF", app.PDBxFile) if "_atom_site." in text else ("PDB", app.PDBFile)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            atoms = reader(io.StringIO(text))
-        positions = atoms.getPositions(asNumpy=True)
-    except Exception as error:  # These readers raise whatever their parsing runs into.
-        raise ValueError(f"{path} is damaged, or is not a PDB, mmCIF or State file (as {kind}: {error!r})") from None
-    box = atoms.topology.getPeriodicBoxVectors()
-    if box is not None and system.usesPeriodicBoundaryConditions():
-        # These files round the box, so the System's stays if that is all the difference.
-        own = [bare(vector) for vector in system.getDefaultPeriodicBoxVectors()]
-        if not np.allclose([bare(vector) for vector in box], own, rtol=2e-4, atol=2e-4):
-            system.setDefaultPeriodicBoxVectors(*box)
-    return Loaded(system, atoms.topology, positions)
+    def _box(self, system: openmm.System, start: Structure) -> Array:
+        own = np.array([bare(vector) for vector in system.getDefaultPeriodicBoxVectors()])
+        # All but a State round the box, so the System's stays if that is all the difference.
+        rounding = 0 if start.topology is None else 2e-4
+        box = own if start.box is None or np.allclose(start.box, own, rtol=rounding, atol=rounding) else start.box
+        if not (box.diagonal() > 0).all():
+            raise ValueError(f"The box in {self.structure} has an edge of no length, and the System is periodic")
+        if np.array_equal(box, _UNSET) and (start.box is None or (start.topology is None and box is not own)):
+            source = self.system if box is own else self.structure
+            warnings.warn(
+                f"The box is the cube of 2 nm in {source}, which is also what OpenMM writes if it was never given one. "
+                "If that is not meant, give a structure that has the box.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        return box

@@ -1,67 +1,25 @@
 """Do the runs of a grid that are not done yet, and merge the replicas of each point."""
 
-import abc
 import functools
 import hashlib
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from tqdm import tqdm
 
 from .._files import writable
+from .._types import Json
 from ..errors import ReliabilityWarning
 from ..results import Stored, load, merge
+from .carrying import Surroundings
 from .executors import Executor, Refused
-from .runner import CHECKPOINT, Results
+from .runner import CHECKPOINT
+from .scan_results import Scan, ScanPoint
+from .task import Task
 
 SUMMARY, RUNS, RESULTS = "summary.csv", "runs", "results"
-_FLAGS = {
-    "drift": "drifts",
-    "length": "too short",
-    "plateau": "no plateau",
-    "weights": "no weight",
-    "isotropy": "anisotropic",
-    "flow": "flows",
-}
-
-
-class Task(abc.ABC):
-    """One run, in its own `directory`. It is sent to another process, with the `build` that all runs share."""
-
-    directory: Path
-
-    @abc.abstractmethod
-    def is_done(self) -> bool:
-        """Look at its files, and raise ``ValueError`` if they are from other settings."""
-
-    @abc.abstractmethod
-    def labels(self) -> list[str]:
-        """Name the results of a run that is done."""
-
-    @abc.abstractmethod
-    def work(self, build: Any) -> None: ...
-
-    @abc.abstractmethod
-    def verify(self, build: Any) -> None:
-        """Raise `Refused` if `build` no longer makes what its files are of."""
-
-    def cost(self) -> float:
-        """The costliest go first, so that all end together."""
-        return 0
-
-
-class Merged(NamedTuple):
-    """The `results` of a point's replicas that finished, and what stopped the others."""
-
-    results: Results
-    failures: tuple[str, ...]
-
-
-def flags_of(results: Sequence[Any], failures: Sequence[str]) -> list[str]:
-    failed = (_FLAGS[name] for result in results for name, check in result.checks.items() if not check.passed)
-    return ["failed"] * bool(failures) + list(dict.fromkeys(failed))
 
 
 def seed_of(label: str) -> int:
@@ -72,69 +30,80 @@ def run_directory(root: Path, point: str, replica: int) -> Path:
     return root / RUNS / f"{point}_replica{replica}"
 
 
-def result_file(root: Path, point: str, label: str, count: int) -> Path:
-    """Return where one of a point's `count` merged results is kept."""
-    return root / RESULTS / (f"{point}.npz" if count == 1 else f"{point}.{label}.npz")
-
-
-def has_begun(directory: Path) -> bool:
-    """Tell whether a run has a checkpoint or a result."""
-    return any(directory.glob("*.npz"))
-
-
 def _saved_step(directory: Path) -> int:
     path = directory / CHECKPOINT
     place = Stored.read(path).place if path.exists() else None
     return place["step"] if place else 0
 
 
-def _call(method: Callable[[Any], None], build: Callable[[], Any]) -> None:
+def _call(method: Callable[[Any], None], build: Callable[[], Any], surroundings: Surroundings) -> list[str]:
+    """Do a job in a worker. Return the package's own warnings, so that the user gets each of them once."""
+    remarks, show = [], warnings.showwarning
+
+    def collect(message: Any, category: type[Warning], filename: str, *rest: Any) -> None:
+        ours = category is RuntimeWarning and Path(filename).parent == Path(__file__).parent
+        remarks.append(str(message)) if ours else show(message, category, filename, *rest)
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # They are in each point's flags.
-        method(build())
+        warnings.showwarning = collect  # type: ignore[assignment]
+        with surroundings.entered():
+            method(build())
+    return remarks
 
 
 def complete(
-    points: Mapping[str, Sequence[Task]], root: Path, build: Any, executor: Executor, *, progress: bool
-) -> Iterator[tuple[str, Merged]]:
-    """Yield each point once all runs have ended. If what is there came from something else, nothing is run."""
+    points: Mapping[str, Json],
+    replicas: Mapping[str, Sequence[Task]],
+    root: Path,
+    build: Any,
+    executor: Executor,
+    *,
+    progress: bool,
+) -> Scan:
+    """Run what is left, given each point's parameters and tasks. Nothing runs if a folder is of something else."""
+    if (root / SUMMARY).exists() and not (root / RUNS).is_dir():
+        raise ValueError(f"{root / SUMMARY} is not from a scan, and would be overwritten. Use another directory.")
+    tasks, sent = {task.directory.name: task for each in replicas.values() for task in each}, executor.send(build)
+    surroundings = Surroundings(build, points.values(), script=executor.imports_script)
     (root / RESULTS).mkdir(parents=True, exist_ok=True)
     writable(root / SUMMARY, "the summary")
-    tasks = {task.directory.name: task for replicas in points.values() for task in replicas}
-    sent = executor.send(build)
 
-    def run(keys: Sequence[str], method: str, **bar: Any) -> dict[str, str | None]:
-        jobs = {key: functools.partial(_call, getattr(tasks[key], method), sent) for key in keys}
+    def run(keys: Sequence[str], method: str, **bar: Any) -> dict[str, Any]:
+        jobs = {key: functools.partial(_call, getattr(tasks[key], method), sent, surroundings) for key in keys}
         outcomes = executor.run(jobs, lambda key: _saved_step(tasks[key].directory))
         return dict(tqdm(outcomes, unit="run", disable=not progress, **bar))
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)
-        pending = sorted((key for key, task in tasks.items() if not task.is_done()), key=lambda key: -tasks[key].cost())
-    begun = (next((t for t in replicas if has_begun(t.directory)), None) for replicas in points.values())
-    doubted = [task.directory.name for task in begun if task is not None and build is not None]
+        pending = sorted((key for key, task in tasks.items() if not task.is_done()), key=lambda key: -tasks[key].cost)
+    begun = (next((task for task in each if task.doubted and task.has_begun()), None) for each in replicas.values())
+    doubted = [task.directory.name for task in begun if task is not None]
     try:
-        failures = run(doubted, "verify", total=len(doubted), desc="comparing") if doubted else {}
-        failures |= run(pending, "work", total=len(tasks), initial=len(tasks) - len(pending))
+        outcomes = run(doubted, "verify", total=len(doubted), desc="comparing") if doubted else {}
+        outcomes |= run(pending, "work", total=len(tasks), initial=len(tasks) - len(pending))
     except Refused as refusal:
         raise ValueError(str(refusal)) from None
     finally:
         executor.close()
-    for name, replicas in points.items():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ReliabilityWarning)
-            merged = _merged(root, name, replicas, failures)
-        yield name, merged
+    failures = {key: outcome for key, outcome in outcomes.items() if isinstance(outcome, str)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        found = Scan([_merged(root, name, point, replicas[name], failures) for name, point in points.items()])
+    for remark in dict.fromkeys(remark for key in outcomes if key not in failures for remark in outcomes[key]):
+        warnings.warn(remark, RuntimeWarning, stacklevel=3)
+    return found
 
 
-def _merged(root: Path, name: str, replicas: Sequence[Task], failures: Mapping[str, str | None]) -> Merged:
-    reasons = [reason for task in replicas if (reason := failures.get(task.directory.name))]
-    finished = [task for task in replicas if not failures.get(task.directory.name)]
+def _merged(root: Path, name: str, point: Json, replicas: Sequence[Task], failures: Mapping[str, str]) -> ScanPoint:
+    reasons = [failures[task.directory.name] for task in replicas if task.directory.name in failures]
+    finished = [task for task in replicas if task.directory.name not in failures]
     try:
-        labels = finished[0].labels() if finished else []
-        results = {label: merge(load(task.directory / f"{label}.npz") for task in finished) for label in labels}
+        files = finished[0].files() if finished else []
+        results = {path.stem: merge(load(task.directory / path.name) for task in finished) for path in files}
     except (ValueError, OSError) as error:
-        return Merged({}, (*reasons, str(error)))
+        results, reasons = {}, [*reasons, str(error)]
+    kept = {label: root / RESULTS / (f"{name}.{label}.npz" if len(results) > 1 else f"{name}.npz") for label in results}
     for label, result in results.items():
-        result.save(result_file(root, name, label, len(results)))
-    return Merged(results, tuple(reasons))
+        result.save(kept[label])
+    return ScanPoint(point, results, tuple(reasons), kept, name)

@@ -22,8 +22,8 @@ from .._platforms import installed
 from .stopping import Stopped, deferred_signals
 
 Job = Callable[[], Any]
-#: Each job's key as it ends, with None or with the reason why it failed.
-Outcomes = Iterator[tuple[str, str | None]]
+#: Each job's key as it ends, with what it returned, or else with text that says why it failed.
+Outcomes = Iterator[tuple[str, Any]]
 
 #: Windows waits on at most 63 handles at once.
 _MOST_ON_WINDOWS = 60
@@ -51,20 +51,19 @@ def _one_thread() -> Iterator[None]:
             platform.setPropertyDefaultValue("Threads", threads)
 
 
-def attempt(job: Job) -> str | Refused | None:
+def attempt(job: Job) -> Any:
     with _ONE_AT_A_TIME, _one_thread():
         try:
-            job()
+            return job()
         except Refused as refusal:
             return refusal
         except (Exception, SystemExit) as error:
             return f"{type(error).__name__}: {error}"
         finally:
             gc.collect(1)  # A Context in a cycle would keep its GPU.
-    return None
 
 
-def passed_on(outcome: str | Refused | None) -> str | None:
+def passed_on(outcome: Any) -> Any:
     if isinstance(outcome, Refused):
         raise outcome
     return outcome
@@ -162,7 +161,7 @@ class Pool:
         if signals:
             raise Stopped(signals[0])
 
-    def _answer(self, worker: _Worker) -> str | None:
+    def _answer(self, worker: _Worker) -> Any:
         try:
             outcome = worker.connection.recv()
         except (EOFError, OSError):
@@ -171,7 +170,7 @@ class Pool:
             return f"Its process died with exit code {worker.process.exitcode}"
         worker.jobs += 1
         # A failure may have left a GPU in a state from which no Context recovers.
-        if outcome is None and worker.jobs < _JOBS_PER_PROCESS:
+        if not isinstance(outcome, str | Refused) and worker.jobs < _JOBS_PER_PROCESS:
             self._idle.append(worker)
         else:
             _end([worker], idle=True)

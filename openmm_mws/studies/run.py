@@ -1,7 +1,8 @@
 """The mobility run of the command and of a study: a ready fluid or a user's System, made from `Settings`."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,13 @@ from ..contexts import reading
 from ..integrators import InertialMalliavinIntegrator, MalliavinIntegrator
 from ..reporters import MobilityReporter
 from ..results import MobilityResult, Stored
-from . import platforms
-from .files import Loaded
-from .models import MODELS
-from .runner import CHECKPOINT, Results, Runner
+from . import continuing, platforms
+from .files import Files, Loaded
+from .models import DRIVES, MODELS
+from .runner import CHECKPOINT, Annotator, Goal, Results, Runner
 from .settings import Settings
-from .trajectory import Trajectory
+from .task import Run
+from .trajectory import TRAJECTORY, Trajectory
 
 #: Maps (density, seed) to anything with ``system``, ``topology`` and ``positions``.
 Builder = Callable[[float, int], Any]
@@ -28,33 +30,41 @@ LABEL = "mobility"
 CSV, RESULT = f"{LABEL}.csv", f"{LABEL}.npz"
 #: A shorter lag would show the steps more than the motion.
 _FEWEST_STEPS = 3
+#: What the runs of earlier releases had, in place of the settings that they did not store.
+_UNSTORED = {"stages": 1, "model": "yukawa", "tensor": False, "removeDrift": False}
 
 
-def is_crystal(result: MobilityResult) -> bool:
+def is_crystal(results: Results) -> bool:
     """Tell whether any run of a ready fluid ended with the order of a crystal."""
-    count = result.parameters["numParticles"]
-    notes = (run["notes"] for run in result.provenance if "q6End" in run["notes"])
-    return any(MODELS[n["settings"].get("model", "yukawa")].is_crystal(n["q6End"], count) for n in notes)
+    count = results[LABEL].parameters["numParticles"]
+    notes = (run["notes"] for run in results[LABEL].provenance if "q6End" in run["notes"])
+    return any(MODELS[(_UNSTORED | n["settings"])["model"]].is_crystal(n["q6End"], count) for n in notes)
 
 
 def saved_settings(path: Path) -> Json:
-    """Return the settings in a run's checkpoint or result. Release 0.1 had no stages, and one model."""
+    """Return the settings in a run's checkpoint or result."""
     notes = Stored.read(path).notes
     if "settings" not in notes:
         raise ValueError(f"{path} was written by a script's own reporter, and only that script can carry it on")
-    return {"stages": 1, "model": "yukawa"} | notes["settings"]
+    return _UNSTORED | notes["settings"]
 
 
-def finished(settings: Settings, result: MobilityResult) -> bool:
-    """Tell whether a result is all that `settings` ask for. Running on cannot help a fluid that has frozen."""
-    if result.duration >= settings.time * (1 - 1e-6):
-        return True
-    if settings.targetError is None:
-        return False
-    if is_crystal(result):
-        return True
-    estimate = result.diffusion if "weights" in result.checks else result.effectiveTemperature
-    return result.checks["length"].passed and estimate.error <= settings.targetError * estimate.value
+def refuse_other_settings(path: Path, settings: Settings) -> None:
+    saved = saved_settings(path)
+    different = [
+        f"{key} ({saved.get(key)} against {value})"
+        for key, value in settings.physics().items()
+        if saved.get(key) != value
+    ]
+    if different:
+        raise ValueError(f"{path} is from a run that differs in {', '.join(different)}. Use another output directory.")
+
+
+def goal_of(settings: Settings) -> Goal:
+    """Swimmers at 0 K have no weight, so the target is for D. Running on cannot help a fluid that has frozen."""
+    weightless = not settings.temperature and (not settings.speed or DRIVES[settings.drive].pace != "driveTime")
+    targets = {"diffusion" if weightless else "effectiveTemperature": settings.targetError}
+    return Goal(settings.start + settings.steps(settings.time), targets if settings.targetError else {}, is_crystal)
 
 
 def is_compilable(system: openmm.System) -> bool:
@@ -88,93 +98,75 @@ def make_simulation(settings: Settings, build: Builder | None = None, threads: i
     return simulation
 
 
-def make_reporter(settings: Settings, file: Path | None) -> MobilityReporter:
+def make_reporter(settings: Settings, file: Path | None, start: int) -> MobilityReporter:
     shortest = None if settings.minLag is None else max(settings.minLag, _FEWEST_STEPS * settings.stepSize)
     return MobilityReporter(
         file,
         settings.interval,
         settings.maxLag,
-        startStep=settings.steps(settings.equilibration) + settings.interval,
+        startStep=start,
         atomSubset=settings.atomSubset,
         minLag=shortest if shortest and shortest < settings.interval * settings.stepSize else None,
+        tensor=settings.tensor,
+        removeDrift=settings.removeDrift,
+        groups=settings.groups if settings.groups in (None, "molecules") else json.loads(settings.groups),
     )
 
 
-class MobilityRun(Runner):
-    """One run. If its directory has a checkpoint, it carries on from there. `notes` are kept with its own."""
+class _Notes(Annotator):
+    """Keeps the settings with the result, and a ready fluid's bond order at the start and at the end."""
+
+    def __init__(self, reporter: MobilityReporter, settings: Settings, own: Builder | None) -> None:
+        self._reporter, self._start = reporter, settings.start
+        self._order = settings.fluid.order if own is None else None
+        self._fixed = {"settings": dataclasses.asdict(settings)} | (
+            {"files": own.paths()} if isinstance(own, Files) else {}
+        )
+
+    def describeNextReport(self, simulation: app.Simulation) -> Json:
+        steps = self._start - simulation.currentStep
+        return {"steps": steps if steps > 0 else 2**31, "periodic": False, "include": []}
+
+    def report(self, simulation: app.Simulation, state: openmm.State) -> None:
+        self.annotate(simulation)
+
+    def annotate(self, simulation: app.Simulation) -> None:
+        notes, context = self._reporter.notes, simulation.context
+        notes |= self._fixed
+        if self._order is not None and simulation.currentStep >= self._start:
+            notes["q6End"] = self._order(reading.positions(context), reading.box(context)[0, 0])
+            notes.setdefault("q6Start", notes["q6End"])
+
+
+def build(own: Builder | None, seed: int, settings: Settings, *, run: Run, threads: int | None = 1) -> app.Simulation:
+    """Given its first argument, this is the `build` of a scan. The seed is that of the settings."""
+    simulation = make_simulation(settings, own, threads)
+    run.folder.mkdir(parents=True, exist_ok=True)
+    reporter = make_reporter(settings, run.folder / CSV, settings.start)
+    simulation.reporters += [reporter, _Notes(reporter, settings, own)]
+    return simulation
+
+
+class MobilityRun:
+    """One run in this process. If its directory has a checkpoint, it carries on from there."""
 
     def __init__(
-        self,
-        settings: Settings,
-        directory: Path,
-        *,
-        build: Builder | None = None,
-        threads: int | None = None,
-        trajectory: bool = False,
-        notes: Json | None = None,
+        self, settings: Settings, directory: Path, *, own: Builder | None = None, trajectory: bool = False
     ) -> None:
-        self.settings, self._order = settings, settings.fluid.order if build is None else None
-        if (directory / CHECKPOINT).exists():
+        run = Run(directory, (directory / CHECKPOINT).exists())
+        if run.resuming:
             refuse_other_settings(directory / CHECKPOINT, settings)
-        simulation = make_simulation(settings, build, threads)
-        directory.mkdir(parents=True, exist_ok=True)
-        reporter = make_reporter(settings, directory / CSV)
-        simulation.reporters.append(reporter)
-        end = settings.steps(settings.equilibration) + settings.interval + settings.steps(settings.time)
-        super().__init__(simulation, {LABEL: reporter}, directory, end)
-        self._notes = reporter.notes
-        self._notes |= {"settings": dataclasses.asdict(settings), **(notes or {})}
-        self._notes["wantsTrajectory"] = trajectory or self._notes.get("wantsTrajectory", False)
-        self._trajectory: Trajectory | None = None
-
-    def _note_order(self, key: str) -> None:
-        context = self.simulation.context
-        if self._order is not None:
-            self._notes[key] = self._order(reading.positions(context), reading.box(context)[0, 0])
-
-    def look_from(self, step: int) -> int | None:
-        first, period = (
-            self.start + self.settings.steps(self.settings.shortest),
-            self.settings.steps(self.settings.maxLag),
-        )
-        return None if self.settings.targetError is None else max(first, step + (first - step) % period)
-
-    def good_enough(self, results: Results) -> bool:
-        return finished(self.settings, results[LABEL])
-
-    def marks(self) -> Iterable[int]:
-        return self.start - self.settings.interval, self.start
-
-    def advance(self, steps: int) -> None:
-        step, interval = self.simulation.currentStep, self.settings.interval
-        if step == self.start:
-            self._note_order("q6Start")
-        if self._notes["wantsTrajectory"] and self._trajectory is None and step >= self.start - interval:
-            self._trajectory = Trajectory(self.directory, self.simulation, interval, self._notes.get("trajectory"))
-        super().advance(steps)
-
-    def results(self) -> Results | None:
-        if self.simulation.currentStep > self.start:
-            self._note_order("q6End")
-        return super().results()
-
-    def save(self) -> Results | None:
-        if self._trajectory is not None:
-            self._notes["trajectory"] = self._trajectory.mark()
-        return super().save()
+        simulation = build(own, settings.seed, settings, run=run, threads=None)
+        reporter = simulation.reporters[0]
+        self._runner = Runner(simulation, {LABEL: reporter}, directory, goal_of(settings))
+        notes = reporter.notes
+        notes["wantsTrajectory"] = trajectory or notes.get("wantsTrajectory", False)
+        if notes["wantsTrajectory"]:
+            simulation.reporters.append(Trajectory(directory, simulation, settings.interval, settings.start))
+            # Earlier releases kept the trajectory's mark in the notes.
+            marks = {TRAJECTORY: notes.pop("trajectory", None) or {"bytes": 0}} | (self._runner.marks or {})
+            continuing.go_on(simulation, marks, None, lambda _: True)
 
     def complete(self, *, progress: bool = False, checkpoint_seconds: float = 60) -> MobilityResult:
-        if not (self.directory / CHECKPOINT).exists():
-            self.save()  # From here on the directory knows its settings.
-        return self.run(progress=progress, checkpoint_seconds=checkpoint_seconds)[LABEL]
-
-
-def refuse_other_settings(path: Path, settings: Settings) -> None:
-    saved = saved_settings(path)
-    different = [
-        f"{key} ({saved.get(key)} against {value})"
-        for key, value in settings.physics().items()
-        if saved.get(key) != value
-    ]
-    if different:
-        raise ValueError(f"{path} is from a run that differs in {', '.join(different)}. Use another output directory.")
+        self._runner.save()  # From here on the directory knows its settings.
+        return self._runner.run(checkpoint_seconds, progress=progress)[LABEL]

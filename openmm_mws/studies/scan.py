@@ -1,8 +1,10 @@
 """A grid of runs of a user's own Simulation."""
 
+import contextlib
+import json
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +12,13 @@ from openmm import app, unit
 
 from .._arguments import brief, positive, whole
 from .._limits import STEPS
-from .._types import PathLike
+from .._types import Json, PathLike
 from . import grid as grids
 from . import platforms, values
 from .executors import Executor
-from .scan_results import Scan, ScanPoint
-from .scan_run import ScanTask
+from .runner import Goal
+from .scan_results import Scan
+from .task import Task, read_record
 
 
 def scan(
@@ -42,9 +45,11 @@ def scan(
     ----------
     build
         Returns a Simulation with its positions and one or more of our reporters, whose files are kept with the run. It
-        should seed the integrator with its first argument. It may be any function of a script or a notebook.
+        should seed the integrator with its first argument. It may be any function of a script or a notebook. If it has
+        a keyword-only parameter ``run`` that is no name of the grid, that gets the run's own ``folder``, and whether
+        it is ``resuming``. No file that it opens loses what an earlier call wrote.
     grid
-        Maps names to lists of values, of which every combination is run; or a list of such points.
+        Maps names to lists, arrays or Series of values, of which every combination is run; or a list of such points.
     steps
         The step at which a run ends, which includes the reporters' `startStep`. With `targetError` it is a limit.
     replicas
@@ -56,7 +61,7 @@ def scan(
     workers
         The number of local processes; by default one for each core, or one in all on a machine with a GPU.
     scheduler
-        The address of a Dask scheduler, or a cluster object, to use instead. Its workers must see `output` at the same
+        The address of a Dask scheduler, a cluster or a Client, to use instead. Its workers must see `output` at the same
         path.
     """
     if not callable(build):
@@ -65,27 +70,26 @@ def scan(
     STEPS.check(steps, "A run")
     seconds = positive(checkpointSeconds, unit.second, "checkpointSeconds", or_zero=True)
     targets = {name: error * math.sqrt(replicas) for name, error in _targets(targetError).items()}
-    points = {values.folder_name(point): point for point in values.points_of(grid, replicas)}
-    executor, root = Executor(workers, scheduler, platforms.has_gpu, by_name=False), Path(output).resolve()
-    if (root / grids.SUMMARY).exists() and not (root / grids.RUNS).is_dir():
-        raise ValueError(f"{root / grids.SUMMARY} is not from a scan, and would be overwritten. Use another directory.")
-
+    asked, root = values.points_of(grid, replicas), Path(output).resolve()
+    executor = Executor(workers, scheduler, platforms.has_gpu, by_name=False)
+    points = {values.folder_name(point): point for point in _as_begun(asked, root)}
+    offers_run = not any("run" in point for point in asked)
     tasks = {
         name: [
-            ScanTask(
+            Task(
                 grids.run_directory(root, name, replica),
                 executor.send(point),
                 grids.seed_of(f"{seed} {values.identity(point)} {replica}"),
-                steps,
-                targets,
+                Goal(steps, targets),
                 seconds,
+                known={"point": values.identity(point)},
+                offers_run=offers_run,
             )
             for replica in range(replicas)
         ]
         for name, point in points.items()
     }
-    ended = grids.complete(tasks, root, build, executor, progress=progress)
-    found = Scan([ScanPoint(points[name], merged, root, name) for name, merged in ended])
+    found = grids.complete(points, tasks, root, build, executor, progress=progress)
     found.writeCSV(root / grids.SUMMARY)
     if failed := [point for point in found if point.failures]:
         warnings.warn(
@@ -94,6 +98,31 @@ def scan(
             RuntimeWarning,
             stacklevel=2,
         )
+    return found
+
+
+def _as_begun(points: Sequence[Json], root: Path) -> list[Json]:
+    """Give each point the very numbers that it began with, if the summary shows no difference."""
+    folders = {
+        path.parent.name.rpartition("_replica")[0]: path.parent for path in root.glob(f"{grids.RUNS}/*/run.json")
+    }
+    names = [values.folder_name(point) for point in points]
+    if set(names) <= set(folders):
+        return list(points)
+    begun, unrecorded = {}, set()
+    for name in set(folders) - set(names):
+        with contextlib.suppress(ValueError):  # A damaged record stops only a scan that asks for its point.
+            if text := read_record(folders[name]).get("point"):
+                begun[values.shown(json.loads(text))] = json.loads(text)
+            else:
+                unrecorded.add(name)
+    found = []
+    for name, point in zip(names, points, strict=True):
+        plain = None if name in folders else begun.pop(values.shown(point), None)
+        if plain is None and unrecorded and name not in folders:
+            plain = values.behind_folder(point, unrecorded)
+        found.append(point if plain is None else values.with_digits(point, plain))
+        unrecorded.discard(values.folder_name(found[-1]))
     return found
 
 

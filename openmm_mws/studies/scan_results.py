@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,25 @@ from ..errors import ReliabilityWarning
 from ..results import load
 from ..results.drawing import Mark, axes_or_new, estimates_against, literal
 from ..results.tables import Tabular
-from . import grid, values
-from .scan_run import columns_of
+from . import values
+from .runner import Results, columns_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_FLAGS = {
+    "drift": "drifts",
+    "length": "too short",
+    "plateau": "no plateau",
+    "weights": "no weight",
+    "isotropy": "anisotropic",
+    "flow": "flows",
+}
+
+
+def flags_of(results: Sequence[Any], failures: Sequence[str]) -> list[str]:
+    failed = (name for result in results for name, check in result.checks.items() if not check.passed)
+    return ["failed"] * bool(failures) + [_FLAGS.get(name, name) for name in dict.fromkeys(failed)]
 
 
 class ScanPoint:
@@ -34,11 +48,12 @@ class ScanPoint:
         What stopped each replica that did not finish.
     """
 
-    def __init__(self, parameters: Json, merged: grid.Merged, root: Path, name: str) -> None:
-        results = list(merged.results.values())
-        self.parameters, self.failures = parameters, merged.failures
-        self.estimates, self.flags = columns_of(merged.results), grid.flags_of(results, merged.failures)
-        self._files = {label: grid.result_file(root, name, label, len(results)) for label in merged.results}
+    def __init__(
+        self, parameters: Json, merged: Results, failures: tuple[str, ...], files: Mapping[str, Path], name: str
+    ) -> None:
+        results = list(merged.values())
+        self.parameters, self.failures, self._files = parameters, failures, files
+        self.estimates, self.flags = columns_of(merged), flags_of(results, failures)
         self._cells = {
             "replicas": len(results[0].provenance) if results else 0,
             "run_time": results[0].duration if results else "",
@@ -82,11 +97,15 @@ class Scan(Tabular, Sequence[ScanPoint]):
         return "\n".join([*map(repr, self._points[:50]), *[f"... and {len(self) - 50} more"] * (len(self) > 50)])
 
     def at(self, /, **parameters: Any) -> ScanPoint:
-        """Return the one point that has these values."""
+        """Return the one point that has these values, to the 12 digits that the summary shows."""
         for name in set(parameters) - set(self._names):
             raise unknown("parameter", name, self._names)
-        wanted = values.identity(parameters)
-        found = [p for p in self._points if values.identity({k: p.parameters.get(k) for k in parameters}) == wanted]
+        found = self._points
+        for key in (values.shown, values.identity):  # The second tells apart points that differ only in later digits.
+            wanted = key(parameters)
+            found = [p for p in found if key({name: p.parameters.get(name) for name in parameters}) == wanted]
+            if len(found) <= 1:
+                break
         if len(found) != 1:
             raise ValueError(f"{len(found)} points have {brief(parameters)}, and not exactly one")
         return found[0]

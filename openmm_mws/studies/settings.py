@@ -1,16 +1,17 @@
 """What one mobility run of the command or of a study is. Each setting is declared here, once, with its option."""
 
 import dataclasses
+import json
 import math
 from typing import Any, NamedTuple
 
 from openmm import unit
 
-from .._arguments import BOLTZMANN, finite_array, positive, unknown, whole
+from .._arguments import BOLTZMANN, brief, finite_array, positive, unknown, whole
 from .._limits import PARTICLES, STAGES, STEPS
 from ..drives import Drive
 from ..noise import Noise, sources_of
-from ..statistics.checks import MIN_LAGS_PER_RUN
+from ..reporters.bodies import checked_groups
 from .models import DRIVES, MODELS, NOISES, Model
 
 PLATFORMS = ("auto", "compiled", "CUDA", "HIP", "OpenCL", "CPU", "Reference")
@@ -19,7 +20,7 @@ _TIME, _RATE = unit.picosecond, unit.picosecond**-1
 
 
 class Option(NamedTuple):
-    """A setting's `flag` and `help`, and its `kind`: int, bool, str, the names that it may be, or a unit."""
+    """A setting's `flag`, `help` and `kind`: int, bool, str, list for groups, the names that it may be, or a unit."""
 
     flag: str
     kind: Any
@@ -33,6 +34,8 @@ class Option(NamedTuple):
     def checked(self, value: Any, name: str) -> Any:
         if self.kind is int:
             return whole(value, name, 1 - self.zero)
+        if self.kind is list:
+            return _groups(value)
         if self.kind is bool or self.kind is str:
             if not isinstance(value, self.kind):
                 raise ValueError(f"{name} must be {'text' if self.kind is str else 'true or false'}, not {value!r}")
@@ -41,6 +44,17 @@ class Option(NamedTuple):
             return choice(value, name.removesuffix("s"), self.kind)
         sign = -1 if self.signed and (finite_array(value, self.kind, name) < 0).all() else 1
         return sign * positive(value if sign > 0 else -value, self.kind, name, or_zero=self.zero or self.signed)
+
+
+def _groups(value: Any) -> str:
+    """Return "molecules", or lists of indices as JSON text, which is the same after it has been stored."""
+    if isinstance(value, str) and value.strip().lower() == "molecules":
+        return "molecules"
+    try:
+        return json.dumps(checked_groups(json.loads(value) if isinstance(value, str) else value))
+    except (TypeError, json.JSONDecodeError, RecursionError):
+        example = "lists of indices such as [[0, 1], [2, 3]]"
+        raise ValueError(f"groups must be 'molecules' or {example}, not {brief(value)}") from None
 
 
 def _setting(default: Any, *arguments: Any, **more: Any) -> Any:
@@ -79,7 +93,13 @@ class Common:
     maxLag: Any = _setting(
         None, "--max-lag", _TIME, "the longest lag (default: chosen for noise and drive, at most a quarter of --time)"
     )
-    equilibration: Any = _setting(None, "--equilibration", _TIME, "how long to run first (default: chosen)", zero=True)
+    equilibration: Any = _setting(
+        None,
+        "--equilibration",
+        _TIME,
+        "how long to run first (default: chosen, or 2 longest lags with --system)",
+        zero=True,
+    )
     seed: int = _setting(1, "--seed", int, "default, or 0: the resumed run's, or else a random one, which is printed")
     platform: str = _setting("auto", "--platform", PLATFORMS, PLATFORM_HELP)
     temperature: Any = _setting(1 / BOLTZMANN, "--temperature", unit.kelvin, "the bath's, in K", zero=True)
@@ -90,10 +110,17 @@ class Common:
     model: str = _setting("yukawa", "--model", MODELS, "the paper's fluid in 3D (the default), or WCA discs in 2D")
     minLag: Any = _setting(None, "--min-lag", _TIME, "add lags down to this, or to 3 steps, between reports", zero=True)
     atomSubset: Any = _setting(None, "--select", str, "an MDTraj selection of the atoms to measure, such as 'name O'")
+    tensor: bool = _setting(False, "--tensor", bool, "measure μ and D as matrices too")
+    removeDrift: bool = _setting(False, "--remove-drift", bool, "take the MSD about a steady drift")
+    groups: Any = _setting(None, "--groups", list, "measure centres: 'molecules', or indices such as '[[0,1],[2,3]]'")
 
 
 #: Those of `Common` that only a System of the user's own can differ in; the ready fluids' reduced units fix them.
 OWN_SYSTEM = ("temperature", "frictionCoeff", "dimensions", "inertial")
+#: Those that only a ready fluid has, and those for which a user's files get no default.
+READY_FLUID, REQUIRED_WITH_FILES = ("model", "particles", "density"), ("temperature", "stepSize", "maxLag")
+#: A System of the user's own is equilibrated for this many of its longest lags, by default.
+LAGS_TO_EQUILIBRATE = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,9 +137,9 @@ class Place:
     drive: Any = _setting(None, "--drive", DRIVES, "an active force on top of the bath", axis="drives")
     speed: Any = _setting(None, "--speed", unit.nanometer / _TIME, "the drive's speed", zero=True, axis="speeds")
     rotationalDiffusion: Any = _setting(
-        None, "--rotational-diffusion", _RATE, "D_r, for --drive brownian", axis="rotationalDiffusions"
+        None, "--rotational-diffusion", _RATE, "D_r, for --drive brownian", zero=True, axis="rotationalDiffusions"
     )
-    tumbleRate: Any = _setting(None, "--tumble-rate", _RATE, "for --drive tumbling", axis="tumbleRates")
+    tumbleRate: Any = _setting(None, "--tumble-rate", _RATE, "for --drive tumbling", zero=True, axis="tumbleRates")
     driveTime: Any = _setting(None, "--drive-time", _TIME, "τp, for --drive ou, psd1 or psd2", axis="driveTimes")
     angularVelocity: Any = _setting(
         None, "--angular-velocity", _RATE, "for --drive brownian or ou", signed=True, axis="angularVelocities"
@@ -166,7 +193,7 @@ class Settings(Common, Place):
                 raise ValueError(f"The drive {self.drive!r} needs a {name}")
         if "angularVelocity" in taken:
             self._default("angularVelocity", 0.0)
-        if not self.temperature and not self.speed:
+        if not self.temperature and self.drive is None:
             raise ValueError("temperature must be positive unless there is a drive, or nothing would move")
 
     def _choose_times(self) -> None:
@@ -174,7 +201,7 @@ class Settings(Common, Place):
         memory = min(7 / sources_of(self.make_noise())[0].rates.min(), 10 * self.persistenceTime)
         if self.drive is not None:
             forgetting = self.tumbleRate or (self.rotationalDiffusion or 0) * (self.dimensions - 1)
-            memory = max(memory, 7 / forgetting if forgetting else 10 * self.driveTime)
+            memory = max(memory, 7 / forgetting if forgetting else 10 * (self.driveTime or 0))
         plateau = round(1 + memory, 1)
         self._default("maxLag", plateau if self.time is None else min(plateau, self.time / 4))
         if self.stepSize is None:
@@ -223,6 +250,6 @@ class Settings(Common, Place):
         return math.ceil(time / (self.stepSize * self.interval) - 1e-6) * self.interval
 
     @property
-    def shortest(self) -> float:
-        """The time before which an error bar is not believed, and so cannot end a run."""
-        return MIN_LAGS_PER_RUN * self.maxLag
+    def start(self) -> int:
+        """The step at which measuring begins."""
+        return self.steps(self.equilibration) + self.interval

@@ -27,7 +27,7 @@ from .study_file import read_table
 from .values import listed
 
 #: The study's list for each of a point's settings.
-_AXES = {name: str(option.axis) for name, option in options(Place).items()}
+AXES = {name: str(option.axis) for name, option in options(Place).items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Study(Common, _First):
     targetError
         Stop when the merged T_eff would have this relative error.
     stepSize, maxLag, equilibration
-        The defaults suit the ready fluids. For a System of your own, give all three.
+        The defaults suit the ready fluids. For a System of your own, give the first two; it equilibrates for 2 maxLag.
     seed
         Each run's seed is derived from this and from its place in the grid, so it survives an extension of the grid.
     platform
@@ -72,7 +72,7 @@ class Study(Common, _First):
         The integrator's. The default is chosen with the step, and is 1 if `stepSize` is given.
     model
         "yukawa" for `YukawaFluid`, or "discs" for `WCADiscs`.
-    minLag, atomSubset
+    minLag, atomSubset, tensor, removeDrift, groups
         The reporter's. A `minLag` of under three steps is taken as three, and `atomSubset` is an MDTraj selection.
     drives, speeds
         Names among "brownian", "tumbling", "ou", "psd1" and "psd2", and the speeds at which each is run.
@@ -101,7 +101,7 @@ class Study(Common, _First):
             ("dimensions", fluid.dimensions),
         ):
             put(name, value if getattr(self, name) is None else getattr(self, name))
-        for name, axis in _AXES.items():
+        for name, axis in AXES.items():
             values = tuple(options(Place)[name].checked(value, axis) for value in listed(getattr(self, axis)))
             if len(set(values)) < len(values):
                 raise ValueError(f"{axis} has a value twice: {list(values)}")
@@ -110,6 +110,7 @@ class Study(Common, _First):
         self._check_axes()
         for name, minimum in (("replicas", 1), ("particles", 1), ("seed", 0)):
             put(name, whole(getattr(self, name), name, minimum))
+        put("groups", None if self.groups is None else options(Common)["groups"].checked(self.groups, "groups"))
         check_target(self.targetError)
         runs = self.replicas * sum(math.prod(map(len, block.values())) for block in self._blocks())
         if runs > RUNS.most:
@@ -120,7 +121,7 @@ class Study(Common, _First):
         needed = {"noise", "density", *(name for drive in self.drives for name in settings_of_drive(drive)[:2])}
         needed |= {"persistenceTime"} if set(self.noises) - {"white"} else set()
         taken = {name for drive in self.drives for name in settings_of_drive(drive)}
-        for name, axis in _AXES.items():
+        for name, axis in AXES.items():
             if name in needed and not getattr(self, axis):
                 raise ValueError(f"{axis} must have at least one value")
             if name in DRIVE_SETTINGS[1:] and name not in taken and getattr(self, axis):
@@ -131,7 +132,7 @@ class Study(Common, _First):
         for noise, drive in itertools.product(self.noises, self.drives or [""]):
             taus = (0.0,) if noise == "white" else self.persistenceTimes
             block = {"noise": [noise], "density": self.densities, "persistenceTime": taus}
-            own = {name: getattr(self, _AXES[name]) or (0.0,) for name in settings_of_drive(drive)}
+            own = {name: getattr(self, AXES[name]) or (0.0,) for name in settings_of_drive(drive)}
             yield block | ({"drive": [drive]} if drive else {}) | own
 
     def _points(self) -> dict[str, list[Settings]]:
@@ -148,7 +149,7 @@ class Study(Common, _First):
 
     def _check_model(self, *, fluid: bool) -> None:
         if not fluid:
-            missing = [name for name in ("stepSize", "maxLag", "equilibration") if getattr(self, name) is None]
+            missing = [name for name in ("stepSize", "maxLag") if getattr(self, name) is None]
             if missing:
                 raise ValueError(
                     f"The defaults suit only the ready fluids. For your own System, give {', '.join(missing)}."
@@ -157,33 +158,42 @@ class Study(Common, _First):
         model, plain = MODELS[self.model], Settings(model=self.model)
         for name in OWN_SYSTEM:
             if getattr(self, name) != getattr(plain, name):
-                raise ValueError(f"{name} is fixed for {model.title}; it is for a System of your own, through build=")
+                raise ValueError(f"{name} is fixed for {model.title}; it is for a System of your own")
         for density in self.densities:
             model.box_length(self.particles, density)
 
     @classmethod
     def read(cls, path: PathLike) -> "Study":
         """Read a TOML file whose keys are the arguments above, in UTF-8, UTF-16 or UTF-32."""
-        try:
-            table = read_table(Path(path))
-            keys = [field.name for field in dataclasses.fields(cls)]
-            arguments = {}
-            for key, value in table.items():
-                if isinstance(value, dict):
-                    raise ValueError(f"a study file has no sections; take out the line [{key}]")
-                name = next(
-                    (name for name in keys if name.lower() == key.replace("_", "").replace("-", "").lower()), None
-                )
-                if name is None:
-                    raise unknown("key", key, keys)
-                if name in arguments:
-                    raise ValueError(f"{name} is given twice")
-                arguments[name] = value
-            if "noises" not in arguments and "drives" not in arguments:
-                raise ValueError('noises is missing; add a line such as noises = ["ou", "psd2"]')
-            return cls(**arguments)
-        except (ValueError, TypeError, RecursionError) as error:
-            raise ValueError(f"{path}: {error}") from None
+        return study_from(path, read_arguments(path))
+
+
+def study_from(path: PathLike, arguments: Json) -> Study:
+    """Return the study of a file's arguments, or name the file and what is wrong."""
+    try:
+        if "noises" not in arguments and "drives" not in arguments:
+            raise ValueError('noises is missing; add a line such as noises = ["ou", "psd2"]')
+        return Study(**arguments)
+    except (ValueError, TypeError, RecursionError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def read_arguments(path: PathLike) -> Json:
+    """Return what a study file gives, under the names of `Study`'s arguments."""
+    keys, arguments = [field.name for field in dataclasses.fields(Study)], {}
+    try:
+        for key, value in read_table(Path(path)).items():
+            if isinstance(value, dict):
+                raise ValueError(f"a study file has no sections; take out the line [{key}]")
+            name = next((name for name in keys if name.lower() == key.replace("_", "").replace("-", "").lower()), None)
+            if name is None:
+                raise unknown("key", key, keys)
+            if name in arguments:
+                raise ValueError(f"{name} is given twice")
+            arguments[name] = value
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path}: {error}") from None
+    return arguments
 
 
 def _name(place: Json) -> str:

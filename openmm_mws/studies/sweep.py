@@ -1,21 +1,24 @@
-"""Run a study, and sum it up."""
+"""Run a study as a scan, and sum it up."""
 
 import dataclasses
+import functools
+import re
 from pathlib import Path
 from typing import Any
 
 from .._files import write_csv
 from .._types import Json, PathLike
-from ..reporters import together
-from ..results import MobilityResult, load
+from ..results import MobilityResult, Stored
 from ..statistics.estimate import Estimate
-from . import grid, platforms, run
+from . import grid, platforms, run, values
 from .executors import Executor
-from .run import LABEL, RESULT, Builder, MobilityRun
+from .files import Files
+from .run import LABEL, RESULT, Builder
 from .runner import CHECKPOINT
-from .scan_run import refuse_other_build, write_record
-from .settings import DRIVE_SETTINGS, Settings
-from .study import Study
+from .scan_results import flags_of
+from .settings import DRIVE_SETTINGS, LAGS_TO_EQUILIBRATE, Settings
+from .study import AXES, Study
+from .task import Task
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,12 +26,13 @@ class Point:
     """One point of a study: its `noise`, `persistenceTime` and `density`, and what came of it.
 
     `result` merges the replicas that finished, and is None if none did. `failures` says what stopped the others.
-    `activity` has the point's "drive" and that drive's settings, such as "speed", if it has one.
+    `activity` has the point's "drive" and that drive's settings, such as "speed", if it has one. A run from a user's
+    files has no `density`.
     """
 
     noise: str
     persistenceTime: float
-    density: float
+    density: Any
     result: MobilityResult | None
     failures: tuple[str, ...] = ()
     activity: Json = dataclasses.field(default_factory=dict, hash=False)
@@ -51,8 +55,8 @@ class Point:
     @property
     def flags(self) -> list[str]:
         """Whichever of "failed" and "crystallised" apply, and a word for each check that did not pass."""
-        frozen = ["crystallised"] if self.result is not None and run.is_crystal(self.result) else []
-        return grid.flags_of([], self.failures) + frozen + grid.flags_of([self.result] if self.result else [], ())
+        frozen = ["crystallised"] if self.result is not None and run.is_crystal({LABEL: self.result}) else []
+        return flags_of([], self.failures) + frozen + flags_of([self.result] if self.result else [], ())
 
     def _row(self) -> dict[str, Any]:
         row: dict[str, Any] = dict.fromkeys(_COLUMNS, "")
@@ -70,12 +74,14 @@ class Point:
 
 def point_of(result: Any) -> Point:
     """Return the point that a result of the command or of a sweep stands for."""
-    return _point(result.provenance[0]["notes"]["settings"], result, ())
+    notes = result.provenance[0]["notes"]
+    return _point(notes["settings"], result, (), files="files" in notes)
 
 
-def _point(settings: Json, result: MobilityResult | None, failures: tuple[str, ...]) -> Point:
+def _point(settings: Json, result: MobilityResult | None, failures: tuple[str, ...], *, files: bool) -> Point:
     activity = {name: settings[name] for name in DRIVE_SETTINGS if settings.get(name) is not None}
-    return Point(settings["noise"], settings["persistenceTime"], settings["density"], result, failures, activity)
+    density = None if files else settings["density"]
+    return Point(settings["noise"], settings["persistenceTime"], density, result, failures, activity)
 
 
 _COLUMNS = (
@@ -85,44 +91,47 @@ _COLUMNS = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Task(grid.Task):
-    directory: Path
-    settings: Settings
-    checkpoint_seconds: float
+def saved_file(*directories: Path) -> Path | None:
+    """Return a file that holds the settings of the first of these runs that has begun."""
+    return next(filter(Path.exists, (d / name for d in directories for name in (RESULT, CHECKPOINT))), None)
 
-    def is_done(self) -> bool:
-        for name in (RESULT, CHECKPOINT):
-            if (self.directory / name).exists():
-                run.refuse_other_settings(self.directory / name, self.settings)
-                return name == RESULT and run.finished(self.settings, load(self.directory / name))
-        return False
 
-    def labels(self) -> list[str]:
-        return [LABEL]
+def _task(directory: Path, settings: Settings, seconds: float, *, own: bool) -> Task:
+    """How far a run is follows from its result, since the mobility verb may have carried it on."""
+    saved, step = saved_file(directory), 0
+    if saved is not None:
+        run.refuse_other_settings(saved, settings)
+    if saved is not None and saved.name == RESULT:
+        step = settings.start + settings.interval * (Stored.read(saved).runs[0].provenance["reports"] - 1)
+    return Task(
+        directory,
+        functools.partial(dict, settings=settings),
+        settings.seed,
+        run.goal_of(settings),
+        seconds,
+        known={"labels": [LABEL], "step": step},
+        doubted=own,  # The settings say all about a ready fluid.
+        saves_at_once=True,  # From then on the folder knows its settings.
+        cost=settings.maxLag / settings.stepSize * settings.stages,
+    )
 
-    def cost(self) -> float:
-        return self.settings.maxLag / self.settings.stepSize * self.settings.stages
 
-    def _made(self, simulation: Any) -> Json:
-        made = together.describe([run.make_reporter(self.settings, None)], simulation)
-        refuse_other_build(self.directory, made)
-        return made
-
-    def verify(self, build: Builder) -> None:
-        self._made(run.make_simulation(self.settings, build, threads=1))
-
-    def work(self, build: Builder | None) -> None:
-        new = not grid.has_begun(self.directory)
-        job = MobilityRun(self.settings, self.directory, build=build, threads=1)
-        if build is not None and new:  # The settings say all about a ready fluid.
-            write_record(self.directory, {"made": self._made(job.simulation), "step": 0})
-        job.complete(checkpoint_seconds=self.checkpoint_seconds)
+def _with_digits_of_folders(study: Study, root: Path) -> Study:
+    """Give each value the very digits that it began with, if the summary shows no difference."""
+    names, axes = " ".join(path.name for path in root.glob(f"{grid.RUNS}/*")), {}
+    for name, axis in AXES.items():
+        written = set(
+            map(float, re.findall(f"_{'tau' if name == 'persistenceTime' else name}({values.NUMBER})", names))
+        )
+        asked = getattr(study, axis)
+        if others := {values.rounded(value): value for value in written - set(asked)}:
+            axes[axis] = [value if value in written else others.pop(values.rounded(value), value) for value in asked]
+    return dataclasses.replace(study, **axes) if axes else study  # type: ignore[arg-type]
 
 
 def _as_begun(study: Study, replicas: list[Settings], directories: list[Path]) -> list[Settings]:
     """A point that an earlier release began keeps that release's default step and lags, and so do its new replicas."""
-    begun = next(filter(Path.exists, (d / name for d in directories for name in (RESULT, CHECKPOINT))), None)
+    begun = saved_file(*directories)
     if begun is None:
         return replicas
     saved = run.saved_settings(begun)
@@ -156,7 +165,7 @@ def sweep(
     workers
         The number of local processes; by default one for each core, or one in all on a GPU.
     scheduler
-        The address of a Dask scheduler, or a cluster object, to use instead. Its workers must see `output` at the same
+        The address of a Dask scheduler, a cluster or a Client, to use instead. Its workers must see `output` at the same
         path.
     """
     study._check_model(fluid=build is None)
@@ -164,16 +173,18 @@ def sweep(
     def on_gpu() -> bool:
         return platforms.choose(study.platform)[0] in platforms.GPU_PLATFORMS
 
-    executor, root = Executor(workers, scheduler, on_gpu, by_name=True), Path(output).resolve()
-    tasks = {}
-    for name, replicas in study._points().items():
+    if build is not None and study.equilibration is None:
+        study = dataclasses.replace(study, equilibration=LAGS_TO_EQUILIBRATE * study.maxLag)
+    files, root = isinstance(build, Files), Path(output).resolve()
+    executor = Executor(workers, scheduler, on_gpu, by_name=build is not None and not files)
+    places, tasks = {}, {}
+    for name, replicas in _with_digits_of_folders(study, root)._points().items():
         directories = [grid.run_directory(root, name, i) for i in range(len(replicas))]
         pairs = zip(directories, _as_begun(study, replicas, directories), strict=True)
-        tasks[name] = [_Task(directory, settings, checkpointSeconds) for directory, settings in pairs]
-    points = [
-        _point(dataclasses.asdict(tasks[name][0].settings), merged.results.get(LABEL), merged.failures)
-        for name, merged in grid.complete(tasks, root, build, executor, progress=progress)
-    ]
+        tasks[name] = [_task(*pair, checkpointSeconds, own=build is not None) for pair in pairs]
+        places[name] = dataclasses.asdict(replicas[0])
+    found = grid.complete(places, tasks, root, functools.partial(run.build, build), executor, progress=progress)
+    points = [_point(point.parameters, point.result, point.failures, files=files) for point in found]
     driven = [name for name in DRIVE_SETTINGS if any(name in point.activity for point in points)]
     columns = [*_COLUMNS[:3], *driven, *_COLUMNS[3:]]
     write_csv(root / grid.SUMMARY, columns, ([point._row().get(name, "") for name in columns] for point in points))

@@ -1,39 +1,58 @@
-"""A DCD trajectory that can be taken back to a checkpoint."""
+"""The command's trajectory, which MDTraj can read at any size of the box."""
 
-import struct
+import io
 from pathlib import Path
+from typing import Any
 
-from openmm import app
+import numpy as np
+import openmm
+from openmm import app, unit
+from openmm.app.internal.unitcell import computeLengthsAndAngles
 
-from .._types import Json
+from .._arguments import bare
+from .._files import replacing
+
+TRAJECTORY, TOPOLOGY = "trajectory.dcd", "topology.pdb"
+#: The longest length, in nm, that fits the columns of a PDB file with its sign and its decimal point.
+_LONGEST = 99_999
+#: The bytes of a DCD header that say whether its frames have a cell.
+_HAS_CELL = slice(48, 52)
 
 
-class Trajectory:
-    """Writes ``trajectory.dcd``, not wrapped into the box, and the ``topology.pdb`` that MDTraj needs to read it."""
+class Trajectory(app.DCDReporter):
+    """Writes ``trajectory.dcd`` from step `start` on, not wrapped into the box, and a ``topology.pdb`` for it."""
 
-    def __init__(self, directory: Path, simulation: app.Simulation, interval: int, mark: Json | None) -> None:
-        self._path = directory / "trajectory.dcd"
-        if mark is None:
-            positions = simulation.context.getState(positions=True, enforcePeriodicBox=True).getPositions()
-            app.PDBFile.writeFile(simulation.topology, positions, str(directory / "topology.pdb"))
-        else:
-            self._rewind(mark)
-        simulation.reporters.append(
-            app.DCDReporter(str(self._path), interval, append=mark is not None, enforcePeriodicBox=False)
-        )
+    def __init__(self, directory: Path, simulation: app.Simulation, interval: int, start: int) -> None:
+        path = directory / TRAJECTORY
+        begun = path.exists() and path.stat().st_size > 0
+        super().__init__(str(path), interval, append=begun, enforcePeriodicBox=False)
+        if begun:  # A frame has a cell if the Topology has a box, and the header says whether all frames do.
+            with open(path, "rb") as file:
+                has_cell = any(file.read(_HAS_CELL.stop)[_HAS_CELL])
+            box = simulation.context.getState().getPeriodicBoxVectors()
+            simulation.topology.setPeriodicBoxVectors(box if has_cell else None)
+        self._start, self._pdb = start, directory / TOPOLOGY
 
-    def mark(self) -> Json | None:
-        """Return where the file ends now, or None if it has no frames."""
-        with open(self._path, "rb") as stream:
-            header = stream.read(12)
-            size = stream.seek(0, 2)
-        return {"bytes": size, "frames": struct.unpack("<i", header[8:])[0]} if size else None
+    def describeNextReport(self, simulation: app.Simulation) -> dict[str, Any]:
+        due = super().describeNextReport(simulation)
+        return due | {"steps": max(due["steps"], self._start - simulation.currentStep)}
 
-    def _rewind(self, mark: Json) -> None:
-        """Drop the frames that were written after the checkpoint, since they are about to be written again."""
-        if not self._path.exists() or self._path.stat().st_size < mark["bytes"]:
-            raise ValueError(f"{self._path} is missing or ends before the checkpoint, so it cannot be continued")
-        with open(self._path, "r+b") as stream:
-            stream.truncate(mark["bytes"])
-            stream.seek(8)
-            stream.write(struct.pack("<i", mark["frames"]))
+    def report(self, simulation: app.Simulation, state: openmm.State) -> None:
+        if not self._pdb.exists():
+            periodic = simulation.topology.getPeriodicBoxVectors() is not None
+            wrapped = simulation.context.getState(positions=True, enforcePeriodicBox=periodic)
+            write_topology(self._pdb, simulation.topology, bare(wrapped.getPositions(asNumpy=True)))
+        super().report(simulation, state)
+
+
+def write_topology(path: Path, topology: app.Topology, positions: Any) -> None:
+    """A length that is too long for its columns is cut to the longest that fits. The trajectory has the true ones."""
+    text, box = io.StringIO(), topology.getPeriodicBoxVectors()
+    if box is not None:  # OpenMM's own line runs over its columns.
+        cell = computeLengthsAndAngles(box)
+        lengths = "".join(f"{10 * min(length, _LONGEST):9.3f}"[:9] for length in cell[:3])
+        text.write(f"CRYST1{lengths}{''.join(f'{angle:7.2f}' for angle in np.degrees(cell[3:]))} P 1           1\n")
+    app.PDBFile.writeModel(topology, np.clip(positions, -_LONGEST, _LONGEST) * unit.nanometer, text)
+    app.PDBFile.writeFooter(topology, text)
+    with replacing(path) as stream:
+        stream.write(text.getvalue().encode())

@@ -6,7 +6,8 @@ import json
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,13 @@ from ..drives import Drive, StoredDrive
 from ..drives.base import numbers_of
 
 _LONGEST_NAME = 60
+NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
 
 
 def listed(values: Any) -> list[Any]:
-    """Return the values of one axis of a grid. Anything but a list, a tuple, a range or an array is a single value."""
+    """Return the values of one axis of a grid. Anything but a list, tuple, range, array or Series is one value."""
+    if hasattr(values, "to_numpy") and getattr(values, "ndim", 0) == 1:
+        values = list(values)
     inner = values._value if unit.is_quantity(values) else values
     if not isinstance(inner, list | tuple | range | np.ndarray) or getattr(inner, "ndim", 1) == 0:
         return [values]
@@ -51,6 +55,9 @@ def points_of(grid: Any, replicas: int) -> list[Json]:
         if identity(point) in seen:
             raise ValueError(f"The grid has the point {brief(point)} twice")
         seen.add(identity(point))
+    if len(set(map(shown, points))) < len(points):
+        message = "Two points of the grid agree to the 12 digits that the summary shows. Both are run."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return points
 
 
@@ -84,6 +91,54 @@ def identity(point: Json) -> str:
     return json.dumps(_plain(point), sort_keys=True)
 
 
+def rounded(number: float | str) -> float:
+    """Return a number as a table shows it."""
+    return float(f"{float(number):.12g}")
+
+
+def shown(point: Json) -> str:
+    """Like `identity`, but the same for 0.3 and 0.1 + 0.2."""
+    return identity(json.loads(identity(point), parse_float=rounded))
+
+
+def with_digits(value: Any, plain: Any) -> Any:
+    """Return a value with the last digits of `plain`, which is from the `identity` of one that is `shown` the same."""
+    if _plain(value) == plain:
+        return value
+    if unit.is_quantity(value):
+        converted = value.in_unit_system(unit.md_unit_system)
+        return unit.Quantity(with_digits(converted._value, plain), converted.unit)
+    if isinstance(value, Mapping):
+        return {key: with_digits(item, plain[str(key)]) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = list(map(with_digits, value, plain))
+        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+    return np.array(plain, float) if isinstance(value, np.ndarray) else float(plain) if np.isscalar(value) else value
+
+
+def behind_folder(point: Json, folders: Collection[str]) -> Json | None:
+    """Return the point, plain and `shown` the same as this one, that one of the `folders` is named after.
+
+    Its numbers are read from the names. A long name is cut short, so neighbouring floats are tried too.
+    """
+    written = {float(number) for name in folders for number in re.findall(NUMBER, name[:-11])} - {math.inf, -math.inf}
+    reach = range(-3, 4) if any(len(name) > _LONGEST_NAME + 9 for name in folders) else [0]
+    choices = {}
+    for name, value in _plain(point).items():
+        choices[name] = [value]
+        if type(value) in (int, float) and abs(value) < 1e300:
+            near = {value, *(x for x in written if rounded(x) == rounded(value))}
+            near |= {rounded(value) + n * math.ulp(value) for n in reach if value}
+            choices[name] = sorted(near, key=lambda x: abs(x - value))
+    digests = {name[-10:] for name in folders}
+    tried = (dict(zip(choices, each, strict=True)) for each in itertools.product(*choices.values()))
+    return next((each for each in itertools.islice(tried, 3000) if _digest(each) in digests), None)
+
+
+def _digest(point: Json) -> str:
+    return hashlib.sha256(identity(point).encode()).hexdigest()[:10]
+
+
 def cell(value: Any) -> Any:
     """Return a value for a table or a figure: a number in OpenMM's units, or text."""
     plain = _plain(value)
@@ -93,7 +148,7 @@ def cell(value: Any) -> Any:
 def folder_name(point: Json) -> str:
     """Return a name that any file system takes and no other point has. Its readable part is only for people."""
     readable = "_".join(f"{name}={cell(point[name])}" for name in sorted(point))
-    return f"{safe(readable)}-{hashlib.sha256(identity(point).encode()).hexdigest()[:10]}"
+    return f"{safe(readable)}-{_digest(point)}"
 
 
 def safe(text: str) -> str:

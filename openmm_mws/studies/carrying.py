@@ -1,0 +1,260 @@
+"""Carry what a user has set in this process over to the workers, which import every module afresh.
+
+That is the contents of the user's own modules that `build` can reach, and the platforms' default properties.
+"""
+
+import contextlib
+import dis
+import enum
+import functools
+import importlib
+import io
+import itertools
+import numbers
+import os
+import pickle
+import re
+import secrets
+import sys
+import sysconfig
+import types
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+import openmm
+from openmm import unit
+
+from .pool import Refused
+
+_SCRIPT = ("__main__", "__mp_main__")
+_OURS = __name__.partition(".")[0]
+_MISSING = object()
+#: The token of the modules that this process has last been given.
+_applied = [""]
+
+
+def _in_script(name: str) -> Any:
+    return functools.reduce(getattr, name.split("."), sys.modules["__main__"])
+
+
+class Pickler(cloudpickle.Pickler):
+    """Notes the `modules` and `names` that its pickles refer to. With `by_name`, the script's code is only named."""
+
+    def __init__(self, by_name: bool = False) -> None:
+        self._stream, self._by_name = io.BytesIO(), by_name
+        super().__init__(self._stream)
+        self.modules: set[str] = set()
+        self.names: set[str] = set()
+
+    def dumps(self, value: Any) -> bytes:
+        self._stream.seek(0)
+        self._stream.truncate()
+        self.clear_memo()
+        self.globals_ref.clear()
+        self.dump(value)
+        return self._stream.getvalue()
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, openmm.Platform):
+            return _platform, (value.getName(),)
+        if isinstance(value, types.ModuleType):
+            self.modules.add(value.__name__)
+        elif isinstance(value, types.CodeType):
+            self.names.update(value.co_names)
+            self.modules.update(i.argval for i in dis.get_instructions(value) if i.opname.startswith("IMPORT_"))
+            if {"import_module", "__import__"} & set(value.co_names):
+                self.modules.update(text for text in value.co_consts if isinstance(text, str))
+        elif callable(value) and isinstance(module := getattr(value, "__module__", None), str):
+            self.modules.add(module)
+            with contextlib.suppress(AttributeError):
+                if self._by_name and module in _SCRIPT and _in_script(value.__qualname__) is value:
+                    return _in_script, (value.__qualname__,)
+        return super().reducer_override(value)
+
+
+def _platform(name: str) -> openmm.Platform:
+    return openmm.Platform.getPlatformByName(name)
+
+
+class _Entry(NamedTuple):
+    """One value, at a `path` of attributes in a module. It has no `data` if it cannot be pickled."""
+
+    module: str
+    path: tuple[str, ...]
+    data: bytes | None
+    outline: str
+
+
+def _outline(value: Any, depth: int = 0) -> str:
+    """Describe what can be compared of something that cannot be pickled."""
+    kind = type(value)
+    if value is None or issubclass(kind, str | numbers.Number | np.ndarray | unit.Quantity):
+        return repr(value) if depth else kind.__name__
+    if issubclass(kind, io.IOBase):
+        return "a file"
+    if issubclass(kind, type | types.ModuleType) or not (kind.__dictoffset__ or issubclass(kind, dict | list | tuple)):
+        return kind.__name__
+    inner = dict(enumerate(value)) if isinstance(value, list | tuple) else value
+    if not isinstance(inner, dict):
+        inner = {key: item for key, item in getattr(value, "__dict__", {}).items() if not key.startswith("_")}
+    items = [f"{key}: {_outline(item, depth + 1)}" for key, item in itertools.islice(inner.items(), 200) if depth < 3]
+    return re.sub(r" at 0x\w+", "", f"{kind.__name__}({', '.join(items)})")
+
+
+def _contents(holder: Any, module: str, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Yield the values in a module or class. Its functions and classes, which are pickled by name, are opened up."""
+    for name, value in list(vars(holder).items()):
+        if any(vars(library).get(name, _MISSING) is value for library in (openmm, unit)) and not path:
+            continue  # It came with "import *".
+        here, kind = (*path, name), type(value)
+        home = callable(value) or kind is classmethod
+        home = home and (getattr(value, "__module__", None), getattr(value, "__qualname__", None)) == (
+            module,
+            ".".join(here),
+        )
+        if home and issubclass(kind, type):
+            yield from () if issubclass(value, enum.Enum) else _contents(value, module, here)
+        elif home or kind is property:
+            while (step := "fget" if type(value) is property else "__wrapped__") and hasattr(value, step):
+                here, value = (*here, step), getattr(value, step)
+            if isinstance(value, types.FunctionType) and value.__code__.co_filename != "<string>":
+                yield from (
+                    ((*here, part), getattr(value, part)) for part in ("__code__", "__defaults__", "__kwdefaults__")
+                )
+        elif not name.startswith(("__", "_abc_")) and not (path and hasattr(kind, "__get__") and not callable(value)):
+            # A generator that nobody seeded is meant to differ between processes.
+            unseeded = (
+                kind is np.random.Generator and np.size(e := value.bit_generator.seed_seq.entropy) == 1 and e > 2**64
+            )
+            yield from () if unseeded else [(here, value)]
+
+
+def _users_modules(build: Any) -> dict[str, types.ModuleType]:
+    """Return the loaded modules that are not installed libraries, and those of the package that `build` is from."""
+    functions = [build]
+    for each in functions:  # A sweep's own build is given the user's as an argument.
+        functions += [each.func, *filter(callable, each.args)] if isinstance(each, functools.partial) else []
+    packages = {str(getattr(each, "__module__", "")).partition(".")[0] for each in functions} - sys.stdlib_module_names
+    library = sysconfig.get_path("stdlib")
+    found = {}
+    for name, module in list(sys.modules.items()):
+        top, held = name.partition(".")[0], vars(module) if type(module) is types.ModuleType else {}
+        if top in (_OURS, "openmm", *_SCRIPT) or held.get("__name__") != name:
+            continue
+        place = held.get("__file__") or next(iter(held.get("__path__") or ()), "")
+        installed = place.startswith(library) or "site-packages" in place or "dist-packages" in place
+        if place and (not installed or top in packages):
+            found[name] = module
+    return found
+
+
+def _platform_defaults() -> dict[tuple[str, str], str]:
+    platforms = map(openmm.Platform.getPlatform, range(openmm.Platform.getNumPlatforms()))
+    return {(p.getName(), key): p.getPropertyDefaultValue(key) for p in platforms for key in p.getPropertyNames()}
+
+
+class Surroundings:
+    """What `build` and the `points` would meet if they ran in this process. With `script`, workers import that."""
+
+    def __init__(self, build: Any, points: Iterable[Mapping[str, Any]], *, script: bool) -> None:
+        self._script, self._token = script, secrets.token_hex(8)
+        # What is still OpenMM's own choice is left to each worker, which may be on another machine.
+        cores = os.environ.get("OPENMM_CPU_THREADS") or str(os.cpu_count())
+        self._defaults = {
+            (platform, key): value
+            for (platform, key), value in _platform_defaults().items()
+            if value not in ("", "single", cores if key == "Threads" else "")
+            and not key.endswith(("Directory", "Compiler"))
+        }
+        pickler, waiting = Pickler(script), _users_modules(build)
+        values = [value for point in points for value in point.values()]
+        pickler.modules.update(value for value in values if isinstance(value, str))
+        if script:
+            waiting["__main__"] = sys.modules["__main__"]
+            pickler.modules.add("__main__")
+        for value in (build, *values):
+            _pickled(pickler, value)
+        entries = []
+        while reached := [name for name in waiting if {name, name.rpartition(".")[2]} & pickler.modules]:
+            for name in reached:
+                contents = sorted(_contents(waiting.pop(name), name), key=lambda each: each[0][-1] != "__code__")
+                for path, value in contents:
+                    # Most of a script's variables, such as its results, are nothing to its functions.
+                    if name != "__main__" or len(path) > 1 or path[0] in pickler.names:
+                        entries.append(_Entry(name, path, _pickled(pickler, value), _outline(value)))
+        self._entries = [entry for entry in entries if entry.data is not None or entry.path[0] in pickler.names]
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        """Make this process like the user's, or raise `Refused` and name what cannot be."""
+        before = _platform_defaults()
+        changed = {key: value for key, value in self._defaults.items() if before.get(key, value) != value}
+        try:
+            for (platform, key), value in changed.items():
+                _platform(platform).setPropertyDefaultValue(key, value)
+            if _applied != [self._token]:
+                self._set_modules()
+                _applied[:] = [self._token]
+            yield
+        finally:
+            for platform, key in changed:
+                _platform(platform).setPropertyDefaultValue(key, before[platform, key])
+
+    def _set_modules(self) -> None:
+        for name in dict.fromkeys(entry.module for entry in self._entries):
+            with contextlib.suppress(Exception):  # If build needs it after all, it meets the same error.
+                importlib.import_module(name)
+        pickler, changes = Pickler(self._script), []
+        for entry in (entry for entry in self._entries if entry.module in sys.modules):
+            holder: Any = sys.modules[entry.module]
+            for step in entry.path[:-1]:
+                holder = _attribute(holder, step)
+            own = _attribute(holder, entry.path[-1])
+            if entry.module == "__main__" and holder is _MISSING:  # It is defined under the script's __main__ guard.
+                continue
+            if entry.data is None or own is _MISSING or _pickled(pickler, own) != entry.data:
+                changes.append((entry, holder, own))
+        for entry, holder, own in changes:
+            try:
+                _set(holder, entry.path[-1], pickle.loads(entry.data or b""))
+            except Exception:
+                _complain(entry, own)
+
+
+def _pickled(pickler: Pickler, value: Any) -> bytes | None:
+    with contextlib.suppress(Exception), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return pickler.dumps(value)
+    return None
+
+
+def _attribute(holder: Any, name: str) -> Any:
+    return vars(holder).get(name, _MISSING) if isinstance(holder, type) else getattr(holder, name, _MISSING)
+
+
+def _set(holder: Any, name: str, value: Any) -> None:
+    setattr(holder, name, value)
+    if holder is sys.modules["__main__"]:  # A new process holds only a copy of the globals that its functions read.
+        for path, _ in _contents(holder, "__mp_main__"):
+            if path[-1] == "__code__":
+                functools.reduce(_attribute, path[:-1], holder).__globals__[name] = value
+
+
+def _complain(entry: _Entry, own: Any) -> None:
+    name = ".".join([entry.module, *entry.path])
+    if own is _MISSING and len(entry.path) > 1:
+        raise Refused(
+            f"{name.removesuffix('.__code__')} is no longer in its file. Reload the module, or restart Python."
+        )
+    if _outline(own) == entry.outline:
+        return
+    message = (
+        f"{name} is {entry.outline[:200]} here, but {'unset' if own is _MISSING else _outline(own)[:200]} in a process "
+        "that imports the module afresh, and it cannot be sent there. Set it in the module's file, or inside build."
+    )
+    if own is not _MISSING and own is not None and _outline(own) not in ("dict()", "list()"):
+        raise Refused(message)
+    warnings.warn(message, RuntimeWarning, stacklevel=1)  # What begins empty is most likely a cache.

@@ -1,0 +1,126 @@
+"""Take the files of a Simulation's other reporters back to a checkpoint, and have the reporters go on in them.
+
+That works for OpenMM's DCD, XTC and PDB reporters, and for any that holds an open text file. OpenMM has no public way
+to make a reporter append once it is made, so this sets their attributes.
+"""
+
+import io
+import os
+import warnings
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from openmm import app
+
+from .._types import Json
+from .keeping import Keeper
+
+#: The bytes of a DCD header that hold the number of frames, and the end of all that changes as frames are added.
+_DCD_COUNT, _DCD_CHANGING = slice(8, 12), 48
+
+
+class Stream(NamedTuple):
+    """A file that a `reporter` adds to. It has no `handle` if the reporter opens it for each frame."""
+
+    reporter: Any
+    path: Path
+    handle: Any
+
+    @property
+    def is_log(self) -> bool:
+        return isinstance(self.handle, io.TextIOWrapper) and not isinstance(self.reporter, app.PDBReporter)
+
+    def mark(self) -> Json:
+        """Return where the file ends now, and what tells it from another run's."""
+        if self.handle is not None:
+            self.handle.flush()
+        size = self.path.stat().st_size
+        mark = {"bytes": size, "digest": _digest(self.path, size)}
+        if isinstance(self.reporter, app.DCDReporter):
+            with open(self.path, "rb") as file:
+                mark["frames"] = int.from_bytes(file.read(_DCD_CHANGING)[_DCD_COUNT], "little")
+        return mark | ({"models": self.reporter._nextModel} if hasattr(self.reporter, "_nextModel") else {})
+
+    def go_on(self, mark: Json, keeper: Keeper | None) -> None:
+        """Drop what was written after the mark, since that is about to be written again."""
+        reporter, handle, is_dcd = self.reporter, self.handle, isinstance(self.reporter, app.DCDReporter)
+        if handle is not None:
+            handle.flush()
+        emptied = keeper is not None and self.path in keeper.parts
+        if keeper is not None and emptied:
+            if handle is not None:  # Windows replaces no file that is open.
+                _point(handle, os.devnull)
+            keeper.put_back(self.path)
+        with open(self.path, "r+b") as file:
+            file.truncate(mark["bytes"])
+            if mark.get("frames"):
+                file.seek(_DCD_COUNT.start)
+                file.write(mark["frames"].to_bytes(4, "little"))
+        if is_dcd:
+            handle.close()
+            reporter._out = self.path.open("r+b")
+        elif handle is not None:
+            if emptied:
+                _point(handle, self.path)
+            handle.seek(0, os.SEEK_END)
+        state = {"_append": mark["bytes"] > 0, "_dcd": None, "_xtc": None, "_nextModel": mark.get("models")}
+        if isinstance(reporter, app.DCDReporter | app.XTCReporter | app.PDBReporter | app.StateDataReporter):
+            vars(reporter).update({name: value for name, value in state.items() if hasattr(reporter, name)})
+
+
+def _point(handle: Any, path: Path | str) -> None:
+    """Make a file object write to another file, since a reporter may have handed the object on, as to csv.writer."""
+    with open(path, "r+b") as other:
+        os.dup2(other.fileno(), handle.fileno(), inheritable=False)
+
+
+def _digest(path: Path, size: int) -> int:
+    with open(path, "rb") as file:
+        start = file.seek(min(size, max(size - 4096, _DCD_CHANGING)))
+        return zlib.crc32(file.read(size - start))
+
+
+def streams_of(simulation: app.Simulation) -> list[Stream]:
+    found = {}
+    for reporter in simulation.reporters:
+        held = getattr(reporter, "__dict__", {})
+        kind = io.BufferedIOBase if isinstance(reporter, app.DCDReporter) else io.TextIOWrapper
+        files = [(getattr(each, "name", None), each) for each in held.values() if isinstance(each, kind)]
+        for name, handle in [(held.get("_fileName"), None)] if isinstance(reporter, app.XTCReporter) else files:
+            plain = handle is None or isinstance(
+                getattr(handle, "buffer", handle), io.BufferedWriter | io.BufferedRandom
+            )
+            if plain and isinstance(name, str | os.PathLike) and os.path.isfile(name):
+                found[Path(name).resolve()] = reporter, handle
+    return [
+        Stream(reporter, path, handle) for path, (reporter, handle) in found.items() if not (handle and handle.closed)
+    ]
+
+
+def marks_of(simulation: app.Simulation) -> Json:
+    return {stream.path.name: stream.mark() for stream in streams_of(simulation)}
+
+
+def go_on(
+    simulation: app.Simulation, marks: Json | None, keeper: Keeper | None, is_private: Callable[[Path], bool]
+) -> None:
+    """Continue each file that is as it was at the checkpoint. Without `marks`, the files end at the checkpoint.
+
+    `keeper` has those that were emptied. Unless `is_private` says otherwise, other runs may write to the same path.
+    """
+    for stream in streams_of(simulation):
+        earlier = keeper.parts.get(stream.path, stream.path) if keeper else stream.path
+        size, private = earlier.stat().st_size, is_private(stream.path)
+        if marks is None:
+            mark = {"bytes": size} if private and not isinstance(stream.reporter, app.PDBReporter) else None
+        else:
+            mark = marks.get(stream.path.name)
+        if mark is None or not (private or (mark["bytes"] and not (stream.is_log and earlier == stream.path))):
+            continue
+        if size >= mark["bytes"] and mark.get("digest") in (None, _digest(earlier, mark["bytes"])):
+            stream.go_on(mark, keeper)
+        elif earlier == stream.path:
+            message = f"{stream.path} is missing or is not as it was at the checkpoint, so it lacks part of the run."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)

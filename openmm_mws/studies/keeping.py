@@ -1,0 +1,158 @@
+"""Keep the files that a user's `build` and its reporters would overwrite.
+
+OpenMM's reporters empty their files as they are made, and `build` is called again to compare or resume a run. Python
+tells an audit hook of each file before it is opened, replaced or removed, which is in time to rename it.
+"""
+
+import contextlib
+import filecmp
+import functools
+import itertools
+import os
+import shutil
+import stat
+import sys
+import threading
+import warnings
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO, Any
+
+#: Which argument of each audit event is the path that is written.
+_EVENTS = {"open": 0, "os.mkdir": 0, "os.remove": 0, "os.rename": 1, "shutil.rmtree": 0}
+#: Python's and Numba's compiled code.
+_CACHES = (".pyc", ".nbi", ".nbc")
+_THREAD = threading.local()
+
+
+def _audit(event: str, arguments: tuple[Any, ...]) -> None:
+    if event in _EVENTS and (keeper := getattr(_THREAD, "keeper", None)) is not None:
+        _THREAD.keeper = None  # Its own renaming raises events too.
+        try:
+            keeper.notice(event, arguments)
+        finally:
+            _THREAD.keeper = keeper
+
+
+@functools.cache
+def _install() -> None:
+    sys.addaudithook(_audit)
+
+
+def _open_for_writing() -> set[Path]:
+    """Return the files that this process is writing, in any language. Only Linux lists them."""
+    found = set()
+    for link in Path("/proc/self/fd").glob("*"):
+        with contextlib.suppress(OSError):
+            if link.lstat().st_mode & stat.S_IWUSR and link.readlink().is_file():
+                found.add(link.readlink())
+    return found
+
+
+def _reserve_part(path: Path) -> Path:
+    """Make and return an empty ``name.part1.dcd`` beside ``name.dcd``, or the next number that is free."""
+    stem = Path(path.stem).stem if path.suffix in (".gz", ".bz2", ".xz") else path.stem
+    for number in itertools.count(1):
+        part = path.with_name(f"{stem}.part{number}{path.name[len(stem) :]}")
+        with contextlib.suppress(FileExistsError):
+            part.touch(exist_ok=False)
+            break
+    return part
+
+
+class Keeper:
+    """Within its ``with``, a file that is about to be overwritten or removed first becomes a numbered part.
+
+    On leaving, each is put back if the keeper is still on `trial`; else those that differ from the new files stay.
+    `hidden` are files that compiled libraries write, of which Python hears nothing, so they are copied beforehand.
+    Runs that share a path take turns at their trials, by the file `lock`.
+    """
+
+    def __init__(self, lock: Path, hidden: Iterable[str], *, trial: bool) -> None:
+        self._lock_path, self._hidden, self._trial = lock, [Path(path) for path in hidden], trial
+        self._lock: IO[bytes] | None = None
+        #: Where the earlier contents of each path are.
+        self.parts: dict[Path, Path] = {}
+        #: Paths that may be overwritten.
+        self.free: set[Path] = set()
+        self._opened: set[Path] = set()
+
+    def __enter__(self) -> "Keeper":
+        _install()
+        self._opened = _open_for_writing()
+        for path in filter(Path.is_file, self._hidden):
+            self._take_turn(path)
+            self.parts[path] = Path(shutil.copy2(path, _reserve_part(path)))
+            self.free.add(path)
+        _THREAD.keeper = self
+        return self
+
+    def notice(self, event: str, arguments: tuple[Any, ...]) -> None:
+        name = arguments[_EVENTS[event]]
+        if isinstance(name, int) or (event == "open" and not arguments[2] & (os.O_WRONLY | os.O_RDWR)):
+            return
+        # The last argument of these is a directory's descriptor, which rmtree uses within a tree that is already kept.
+        if event != "open" and (arguments[-1] not in (None, -1) or os.path.islink(name)):
+            return
+        path = Path(os.path.realpath(os.fsdecode(name)))
+        self._opened.add(path)
+        if path in self.free or path.suffix in _CACHES:
+            return
+        if not os.path.exists(path):
+            self.free.add(path)
+        elif event != "os.mkdir" and (event != "open" or arguments[2] & os.O_TRUNC):
+            self._set_aside(path, tree=event == "shutil.rmtree")
+
+    def _set_aside(self, path: Path, *, tree: bool) -> None:
+        """Leave an empty one in its place, so that the call that was overheard does what it would have."""
+        self._take_turn(path)
+        if path.is_dir() if tree else path.is_file() and path.stat().st_size:
+            part = _reserve_part(path)
+            if tree:
+                part.unlink()
+            self.parts[path] = path.replace(part)
+            path.mkdir(exist_ok=True) if tree else path.touch(stat.S_IMODE(part.stat().st_mode))
+        self.free.add(path)
+
+    def _take_turn(self, path: Path) -> None:
+        """Wait until no other trial has this path. Windows has no such locks, and renames no file that is in use."""
+        if self._trial and sys.platform != "win32":
+            import fcntl
+
+            with contextlib.suppress(OSError):
+                self._lock = self._lock or self._lock_path.open("ab")
+                self._opened.add(self._lock_path)
+                fcntl.lockf(self._lock, fcntl.LOCK_EX, 1, zlib.crc32(os.fsencode(path)) >> 1)
+
+    def end_trial(self) -> None:
+        self._trial = False
+        if self._lock is not None:
+            self._lock.close()
+
+    def hidden(self) -> list[str]:
+        """Return the files that compiled libraries have been found to write."""
+        return sorted(map(str, {*self._hidden, *(_open_for_writing() - self._opened)}))
+
+    def put_back(self, path: Path) -> None:
+        part = self.parts.pop(path)
+        self.free.add(path)
+        if part.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        part.replace(path)
+
+    def __exit__(self, *_: object) -> None:
+        _THREAD.keeper = None
+        for path, part in reversed(list(self.parts.items())):
+            with contextlib.suppress(OSError):
+                if self._trial or (path.is_file() and filecmp.cmp(path, part, shallow=False)):
+                    self.put_back(path)
+                    continue
+            warnings.warn(
+                "A run was about to overwrite a file that it cannot continue. What was in such a file is kept beside "
+                "it, with .part1, .part2 and so on in its name.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        self.end_trial()

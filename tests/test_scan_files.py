@@ -1,0 +1,199 @@
+"""No rerun, comparison or resume of a scan destroys a file that `build` opens."""
+
+import csv
+import functools
+import gzip
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import mdtraj
+import numpy as np
+import pytest
+import support as s
+from in_process import here  # noqa: F401
+from mdtraj.reporters import DCDReporter as CompiledReporter
+from openmm import app
+
+import openmm_mws as mws
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:openmm_mws")
+TOPOLOGY = s.bead_topology(3)
+scan = functools.partial(mws.scan, grid={"mass": [2]}, output="out", workers=1, progress=False)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+class Table:
+    """A user's own reporter. It dies at step 75 if there is a file called "die"."""
+
+    def __init__(self, path):
+        self.file = open(path, "w", newline="")  # noqa: SIM115
+        self.writer = csv.writer(self.file)
+        self.writer.writerow(["step", "x"])
+
+    def describeNextReport(self, simulation):
+        return {"steps": 5 - simulation.currentStep % 5, "periodic": False, "include": ["positions"]}
+
+    def report(self, simulation, state):
+        self.writer.writerow([simulation.currentStep, state.getPositions()[0].x])
+        if simulation.currentStep == 75 and Path("die").exists():
+            raise RuntimeError("killed")
+
+    def __del__(self):
+        self.file.close()
+
+
+def bare(seed, mass):
+    stepper = s.seeded(s.integrator(s.BASIC["white"], 0.01), seed)
+    sim = s.simulation(s.particles(3, mass), stepper, topology=TOPOLOGY)
+    sim.reporters.append(mws.MobilityReporter(None, 10, 0.2))
+    return sim
+
+
+def writing(seed, mass):
+    sim = bare(seed, mass)
+    sim.reporters += [
+        app.DCDReporter(f"{mass}.dcd", 10),
+        app.XTCReporter(f"{mass}.xtc", 10),
+        app.PDBReporter(f"{mass}.pdb", 10),
+        app.PDBxReporter(f"{mass}.cif", 10),
+        app.StateDataReporter(f"{mass}.log", 10, step=True),
+        Table(f"{mass}.csv"),
+    ]
+    return sim
+
+
+def contents(folder="."):
+    """A DCD header holds the time at which it was written."""
+    files = (path for path in Path(folder).glob("*.*") if not path.name.startswith("."))
+    return {
+        path.name: (data := path.read_bytes())[:180] + data[260 if path.suffix == ".dcd" else 180 :] for path in files
+    }
+
+
+@pytest.mark.usefixtures("here")
+def test_files_are_as_an_unbroken_run_leaves_them_after_reruns_a_death_and_an_extension(monkeypatch):
+    scan(writing, steps=50)
+    before, stamps = contents(), {path: path.stat().st_mtime_ns for path in Path().glob("*.*")}
+    scan(writing, steps=50)
+    with pytest.raises(ValueError, match="masses"):
+        scan(lambda seed, mass: (writing(seed, mass), bare(seed, 5))[1], steps=60)
+    assert contents() == before
+    assert stamps == {path: path.stat().st_mtime_ns for path in Path().glob("*.*")}
+
+    Path("die").touch()
+    with pytest.warns(RuntimeWarning, match="killed"):
+        scan(writing, steps=100)
+    assert len(np.loadtxt("2.log")) == 7
+    Path("die").unlink()
+    scan(writing, steps=100)
+    Path("whole").mkdir()
+    monkeypatch.chdir("whole")
+    scan(writing, steps=100)
+    assert contents("..") == contents()
+    assert len(mdtraj.load("../2.dcd", top="../2.pdb")) == len(mdtraj.load("../2.xtc", top="../2.pdb")) == 10
+
+
+def asking(seed, mass, *, run):
+    sim = bare(seed, mass)
+    with open("calls", "a") as calls:
+        print(run.folder.is_dir(), run.resuming, file=calls)
+    np.savez(run.folder / "own.npz", mass)
+    sim.reporters[0] = mws.MobilityReporter(run.folder / "chi.csv", 10, 0.2)
+    sim.reporters += [
+        app.DCDReporter(str(run.folder / "x.dcd"), 10, append=run.resuming),
+        app.StateDataReporter(str(run.folder / "x.log"), 10, step=True, append=run.resuming),
+        Table(run.folder / "x.csv"),
+    ]
+    return sim
+
+
+@pytest.mark.usefixtures("here")
+def test_a_build_that_asks_gets_its_folder_and_appends_no_frame_twice():
+    scan(asking, steps=50)
+    Path("die").touch()
+    with pytest.warns(RuntimeWarning, match="killed"):
+        scan(asking, steps=100)
+    Path("die").unlink()
+    scan(asking, steps=100)
+    assert Path("calls").read_text().splitlines() == ["True False"] + 4 * ["True True"]
+    (folder,) = Path().glob("out/runs/*")
+    assert np.loadtxt(folder / "x.log").tolist() == list(range(10, 110, 10))
+    assert len(mdtraj.load(folder / "x.dcd", top=mdtraj.Topology.from_openmm(TOPOLOGY))) == 10
+    assert (folder / "chi.csv").read_text() == (folder / "mobility.csv").read_text()
+    assert not list(folder.glob("*.part*"))
+
+
+@pytest.mark.usefixtures("here")
+@pytest.mark.parametrize(
+    ("build", "grid"),
+    [
+        (lambda seed, *, run: bare(seed, run), {"run": [3]}),
+        (lambda seed, run=3: bare(seed, run), {}),
+        (lambda seed, **others: bare(seed, 3 + len(others)), {}),
+        (functools.partial(lambda seed, *, run: bare(seed, run), run=3), {}),
+    ],
+)
+def test_no_other_build_is_given_the_run(build, grid):
+    assert scan(build, grid=grid, steps=30)[0].result.parameters["masses"] == 3
+
+
+def destroying(seed, mass):
+    sim, stamp = bare(seed, mass), os.urandom(8).hex()
+    Path("text.txt").write_text(stamp)
+    Path("draft").write_text(stamp)
+    os.replace("draft", "replaced.txt")
+    Path("removed.txt").unlink(missing_ok=True)
+    Path("removed.txt").write_text(stamp)
+    shutil.rmtree("tree", ignore_errors=True)
+    Path("tree").mkdir()
+    Path("tree/leaf").write_text(stamp)
+    sim.reporters += [app.StateDataReporter("z.log.gz", 10, step=True), app.CheckpointReporter("x.chk", 10)]
+    sim.reporters += [CompiledReporter("c.dcd", 10, cell=False)] if sys.platform == "linux" else []
+    return sim
+
+
+@pytest.mark.usefixtures("here")
+def test_a_file_that_cannot_be_continued_is_kept_as_a_part():
+    scan(destroying, steps=50)
+    before, leaf = contents(), Path("tree/leaf").read_text()
+    scan(destroying, steps=50)
+    assert (contents(), Path("tree/leaf").read_text()) == (before, leaf)
+    with pytest.warns(RuntimeWarning, match=r"\.part1") as caught:
+        scan(destroying, steps=80)
+    assert [warning.category for warning in caught] == [RuntimeWarning]
+    assert Path("tree.part1/leaf").read_text() == leaf
+    shutil.rmtree("tree.part1")
+    assert contents().items() > {name.replace(".", ".part1.", 1): data for name, data in before.items()}.items()
+    assert gzip.decompress(Path("z.log.gz").read_bytes()).split()[1:] == [b"60", b"70", b"80"]
+
+
+def sharing(seed, mass):
+    sim = bare(seed, mass)
+    sim.reporters += [app.DCDReporter("all.dcd", 10), app.StateDataReporter("all.log", 10, step=True, append=True)]
+    return sim
+
+
+@pytest.mark.usefixtures("here")
+def test_runs_that_share_a_path_cut_nothing_from_each_other():
+    with pytest.warns(RuntimeWarning, match=r"\.part1"):
+        scan(sharing, grid={"mass": [2, 3]}, steps=30)
+    before = set(contents().values())
+    with pytest.warns(RuntimeWarning, match=r"\.part1"):
+        scan(sharing, steps=40)
+    assert np.loadtxt("all.log").tolist() == [10, 20, 30, 10, 20, 30, 40]
+    assert len(before & set(contents().values())) == 2
+
+
+@pytest.mark.slow
+def test_comparisons_in_several_processes_leave_a_shared_file_alone():
+    grid = {"mass": range(1, 7)}
+    scan(bare, grid=grid, steps=30)
+    Path("all.dcd").write_text("precious")
+    scan(sharing, grid=grid, steps=30, workers=2)
+    assert contents() == {"all.dcd": b"precious", "all.log": b""}

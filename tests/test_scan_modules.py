@@ -1,0 +1,158 @@
+"""A scan's workers run what the user's own process would."""
+
+import importlib
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import openmm
+import pytest
+
+from openmm_mws.studies.carrying import Surroundings
+from openmm_mws.studies.pool import Refused, attempt
+
+MODEL = """
+import dataclasses, enum, functools, sys, threading
+import numpy as np
+from openmm import *
+from openmm.unit import *
+from my_constants import MASS
+
+FRICTION, TABLE, NOTHING, CACHE, OUT = 1, {"a": np.zeros(2)}, object(), None, sys.stdout
+HELD, RANDOM = {"lock": threading.Lock(), "k": 1}, np.random.default_rng()
+PLATFORM = Platform.getPlatformByName("Reference")
+
+class Kind(enum.Enum):
+    ONE = 1
+
+@dataclasses.dataclass
+class Options:
+    size: int = 1
+    more: list = dataclasses.field(default_factory=list)
+    shared = 1
+    @property
+    def twice(self): return 2 * self.size
+    @staticmethod
+    def fixed(): return 1
+
+OPTIONS, KIND = Options(), Kind.ONE
+
+@functools.cache
+def helper(x=1): return x
+
+def scale(x=1, marker=NOTHING): return x * (marker is NOTHING)
+
+def build():
+    import my_late
+    found = [FRICTION, MASS, TABLE["a"][0], OPTIONS.twice, Options.shared, Options.fixed(), helper(), scale()]
+    return [*found, my_late.LATE, HELD["k"], PLATFORM.getName(), KIND is Kind.ONE, Options().more, CACHE]
+"""
+NAMES = ("my_model", "my_constants", "my_late")
+
+
+def forget():
+    for name in NAMES:
+        sys.modules.pop(name, None)
+
+
+@pytest.fixture
+def model(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    for name, text in zip(NAMES, (MODEL, "MASS = 1", "LATE = 1"), strict=True):
+        (tmp_path / f"{name}.py").write_text(text)
+    yield importlib.import_module("my_model")
+    forget()
+
+
+def afresh(model):
+    """Return what build gives in a worker, which has imported nothing of the user's."""
+    sent = pickle.dumps(Surroundings(model.build, [], script=False))
+    forget()
+    with pickle.loads(sent).entered():
+        return importlib.import_module("my_model").build()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "m.FRICTION = 5",
+        "m.MASS = 5",
+        "m.TABLE['a'][0] = 5",
+        "m.OPTIONS.size = 5",
+        "m.Options.shared = 5",
+        "m.Options.fixed = staticmethod(lambda: 5)",
+        "m.helper = lambda: 5",
+        "m.scale.__defaults__ = (5, m.NOTHING)",
+        "import my_late; my_late.LATE = 5",
+        "m.PLATFORM = m.Platform.getPlatformByName('CPU')",
+    ],
+)
+def test_what_was_set_in_a_module_is_carried_over(change, model):
+    untouched = model.build()
+    exec(change, {"m": model})
+    assert afresh(model) == model.build() != untouched
+
+
+def test_a_file_that_was_edited_since_its_import_runs_as_it_was_imported(model):
+    Path(model.__file__).write_text(MODEL.replace("x=1", "x=2").replace("2 * self", "3 * self"))
+    assert afresh(model) == model.build()
+    assert sys.modules["my_model"].RANDOM.random() != model.RANDOM.random()
+
+
+def test_what_cannot_be_sent_is_named_if_it_differs(model):
+    model.HELD["k"] = 5
+    with pytest.raises(Refused, match=r"my_model.HELD is dict\(lock: lock, k: 5\) here, but dict\(lock: lock, k: 1\)"):
+        afresh(model)
+    model = sys.modules["my_model"]
+    model.CACHE = model.threading.Lock()
+    with pytest.warns(RuntimeWarning, match="my_model.CACHE is lock here"):
+        afresh(model)
+
+
+def test_default_properties_are_carried_over_and_put_back():
+    cpu = openmm.Platform.getPlatformByName("CPU")
+    wanted = {"Threads": str(os.cpu_count() + 1), "DeterministicForces": "true"}
+    before = {key: cpu.getPropertyDefaultValue(key) for key in wanted}
+    try:
+        for key, value in wanted.items():
+            cpu.setPropertyDefaultValue(key, value)
+        surroundings = Surroundings(print, [], script=False)
+    finally:
+        for key, value in before.items():
+            cpu.setPropertyDefaultValue(key, value)
+
+    def job():
+        with surroundings.entered():
+            return {key: cpu.getPropertyDefaultValue(key) for key in wanted}
+
+    assert attempt(job) == wanted
+    assert {key: cpu.getPropertyDefaultValue(key) for key in wanted} == before
+
+
+SCRIPT = """
+import types, numpy as np, openmm, openmm.app, openmm_mws as mws, my_constants
+class Options:
+    factor = 1
+MASS, OPTIONS = 1, Options()
+def build(density, seed):
+    assert isinstance(OPTIONS, Options)
+    system = openmm.System()
+    system.addParticle(MASS * OPTIONS.factor * my_constants.MASS)
+    return types.SimpleNamespace(system=system, topology=openmm.app.Topology(), positions=np.zeros((1, 3)))
+if __name__ == "__main__":
+    MASS, OPTIONS.factor, my_constants.MASS = 2, 3, 5
+    study = mws.Study(["white"], stepSize=0.01, maxLag=0.1, platform="Reference")
+    (point,) = mws.sweep(study, "out", build=build, workers=1)
+    print(point.failures or point.result.parameters["masses"])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("model")
+def test_a_sweep_runs_what_its_script_set_under_the_main_guard(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    run = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert run.stdout == "30.0\n", run.stderr
