@@ -153,8 +153,9 @@ def destroying(seed, mass):
     shutil.rmtree("tree", ignore_errors=True)
     Path("tree").mkdir()
     Path("tree/leaf").write_text(stamp)
-    sim.reporters += [app.StateDataReporter("z.log.gz", 10, step=True), app.CheckpointReporter("x.chk", 10)]
-    sim.reporters += [CompiledReporter("c.dcd", 10, cell=False)] if sys.platform == "linux" else []
+    packed = gzip.open("z.log.gz", "wt")  # noqa: SIM115
+    sim.reporters += [app.StateDataReporter(packed, 10, step=True), app.CheckpointReporter("x.chk", 10)]
+    sim.reporters += [CompiledReporter("c.dcd", 10)] if sys.platform == "linux" else []
     return sim
 
 

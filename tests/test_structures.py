@@ -25,7 +25,8 @@ GRO = "".join(
     for i, ((r, name, atom, _), (x, y, z)) in enumerate(zip(ATOMS, START, strict=True))
 )
 GRO = f"<Water> at t= 0\n    5\n{GRO}   3.00000   3.00000   3.00000\n"
-RUN = "mobility --system system.xml --temperature 300 --dt 0.001 --max-lag 0.01 --platform Reference --seed 1 --output out"
+RUN = "mobility --system system.xml --temperature 300 --dt 0.001 --max-lag 0.01 --platform Reference"
+RUN += " --seed 1 --output out"
 STUDY = 'platform = "Reference"\nstepSize = 0.001\nmaxLag = 0.01\n'
 SWEEP = "sweep study.toml --system system.xml --structure start.gro --output out --workers 1"
 
@@ -82,7 +83,7 @@ def test_gro_and_gzipped_files(text, pack):
     assert loaded.positions._value.tolist() == START.tolist()
     assert loaded.system.getDefaultPeriodicBoxVectors()[2][2]._value == 3
     Path("start").write_bytes(pack(text.encode())[:90])
-    with pytest.raises(ValueError, match="start is (a )?damaged"):
+    with pytest.raises(ValueError, match=r"start is (a )?damaged"):
         load("start")
 
 
@@ -103,10 +104,11 @@ def test_a_placeholder_cell_is_not_a_box():
 
 
 @pytest.mark.parametrize("box", [3, 2e3, 5e4, 1e9])
-def test_mdtraj_reads_the_trajectory_at_any_size_of_the_box(box):
+def test_mdtraj_reads_the_trajectory_at_any_size_of_the_box(box, capsys):
     positions = START + np.array([box / 2, 0, 0]) * (box < 1e9)
     s.simulation(write_system(box=box), s.langevin(), positions=positions).saveState("state.xml")
     assert run("--structure", "state.xml", "--trajectory", "--time", "0.01") == 0
+    assert "warning" not in capsys.readouterr().err
     path = mdtraj.load("out/trajectory.dcd", top="out/topology.pdb")
     assert path.unitcell_lengths == pytest.approx(np.full((6, 3), box))
     assert path.xyz[0] == pytest.approx(positions, abs=1.5)
@@ -118,7 +120,7 @@ def test_positions_beyond_a_pdb_files_columns():
     assert mdtraj.load("far.pdb").xyz[0, 1] == pytest.approx([-2000.5, 12345.5, 1])
 
 
-@pytest.mark.parametrize("line", [f"{RUN} --structure start.gro --equilibration 1e6 --overwrite", SWEEP])
+@pytest.mark.parametrize("line", [f"{RUN} --structure start.gro --inertial --overwrite", SWEEP])
 @pytest.mark.parametrize(
     ("force", "message"),
     [
@@ -129,11 +131,12 @@ def test_positions_beyond_a_pdb_files_columns():
         (lambda: field("1/(x - 2)"), "not finite"),
     ],
 )
-def test_a_system_is_checked_before_anything_is_run_or_deleted(line, force, message, capsys):
+def test_a_system_is_checked_before_anything_is_run_or_deleted(line, force, message, capsys, monkeypatch):
     write_system(force())
-    Path("study.toml").write_text(STUDY + "temperature = 300\nequilibration = 1e6\nreplicas = 3")
+    Path("study.toml").write_text(STUDY + "temperature = 300\ninertial = true\nreplicas = 3")
     Path("out").mkdir()
     Path("out/mobility.csv").write_text("kept")
+    monkeypatch.delattr(app.Simulation, "step")
     assert run(line=line) == 2
     (told,) = capsys.readouterr().err.splitlines()
     assert message in told

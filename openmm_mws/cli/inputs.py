@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import gc
 import secrets
 import warnings
 from collections.abc import Callable
@@ -25,7 +26,7 @@ from ..studies.settings import (
     check_target,
     options,
 )
-from ..studies.study import AXES, Study, read_arguments, study_from
+from ..studies.study import AXES, Study, first_run, read_arguments, study_from
 from ..studies.sweep import saved_file
 
 _OPTIONS = options(Settings)
@@ -99,7 +100,7 @@ def study_of(args: argparse.Namespace) -> tuple[Study, Files | None]:
         raise ValueError(f"{args.study}: densities {_STRAY}")
     for key in given.keys() & {AXES.get(name, name) for name in READY_FLUID}:
         warnings.warn(f"{args.study}: {key} {_STRAY}", RuntimeWarning, stacklevel=1)
-    checked(next(iter(study._points().values()))[0], files, begun=begun is not None)
+    checked(first_run(study), files, begun=begun is not None)
     return study, files
 
 
@@ -116,7 +117,8 @@ def checked(settings: Settings, files: Files, *, begun: bool) -> Loaded:
         message += ", in a new run. This one goes on as it began, which takes every atom for argon."
         warnings.warn(message, RuntimeWarning, stacklevel=1)
     platform = platforms.choose(settings.platform, compilable=False)[0]
-    trial = dataclasses.replace(settings, platform="CPU" if platform == "compiled" else platform)
+    other_seed = settings.seed % 1000 + 1
+    trial = dataclasses.replace(settings, platform="CPU" if platform == "compiled" else platform, seed=other_seed)
     try:
         simulation = run.make_simulation(trial, lambda *_: loaded)
         state = simulation.context.getState(energy=True, forces=True)
@@ -129,4 +131,7 @@ def checked(settings: Settings, files: Files, *, begun: bool) -> Loaded:
         names = list(dict.fromkeys(atom.name for atom in loaded.topology.atoms()))
         hint = f". The atoms' names are {brief(names)}." if "selects no atoms" in str(error) and loaded.named else ""
         raise ValueError(f"{' with '.join(files.paths().values())}: {error}{hint}") from None
+    del simulation
+    if platform in platforms.GPU_PLATFORMS:
+        gc.collect()  # The run needs the device that this Context holds.
     return loaded

@@ -60,7 +60,11 @@ class Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, openmm.Platform):
             return _platform, (value.getName(),)
-        if isinstance(value, types.ModuleType):
+        if type(value) is object:  # A marker, which only its identity tells from another.
+            for home in sorted(self.modules & sys.modules.keys() - set(_SCRIPT)):
+                for name in (name for name, each in vars(sys.modules[home]).items() if each is value):
+                    return getattr, (sys.modules[home], name)
+        elif isinstance(value, types.ModuleType):
             self.modules.add(value.__name__)
         elif isinstance(value, types.CodeType):
             self.names.update(value.co_names)

@@ -43,7 +43,7 @@ class Stream(NamedTuple):
                 mark["frames"] = int.from_bytes(file.read(_DCD_CHANGING)[_DCD_COUNT], "little")
         return mark | ({"models": self.reporter._nextModel} if hasattr(self.reporter, "_nextModel") else {})
 
-    def go_on(self, mark: Json, keeper: Keeper | None) -> None:
+    def go_on(self, mark: Json, keeper: Keeper | None, topology: app.Topology) -> None:
         """Drop what was written after the mark, since that is about to be written again."""
         reporter, handle, is_dcd = self.reporter, self.handle, isinstance(self.reporter, app.DCDReporter)
         if handle is not None:
@@ -68,6 +68,10 @@ class Stream(NamedTuple):
         state = {"_append": mark["bytes"] > 0, "_dcd": None, "_xtc": None, "_nextModel": mark.get("models")}
         if isinstance(reporter, app.DCDReporter | app.XTCReporter | app.PDBReporter | app.StateDataReporter):
             vars(reporter).update({name: value for name, value in state.items() if hasattr(reporter, name)})
+        if isinstance(reporter, app.PDBReporter) and mark.get("models"):  # It ends its file with this Topology's bonds.
+            if getattr(reporter, "_atomSubset", None) is not None:
+                reporter._createSubsetTopology(topology)
+            reporter._topology = getattr(reporter, "_subsetTopology", None) or topology
 
 
 def _point(handle: Any, path: Path | str) -> None:
@@ -120,7 +124,7 @@ def go_on(
         if mark is None or not (private or (mark["bytes"] and not (stream.is_log and earlier == stream.path))):
             continue
         if size >= mark["bytes"] and mark.get("digest") in (None, _digest(earlier, mark["bytes"])):
-            stream.go_on(mark, keeper)
+            stream.go_on(mark, keeper, simulation.topology)
         elif earlier == stream.path:
             message = f"{stream.path} is missing or is not as it was at the checkpoint, so it lacks part of the run."
             warnings.warn(message, RuntimeWarning, stacklevel=1)

@@ -61,8 +61,8 @@ def scan(
     workers
         The number of local processes; by default one for each core, or one in all on a machine with a GPU.
     scheduler
-        The address of a Dask scheduler, a cluster or a Client, to use instead. Its workers must see `output` at the same
-        path.
+        The address of a Dask scheduler, a cluster or a Client, to use instead. Its workers must see `output` at the
+        same path.
     """
     if not callable(build):
         raise TypeError(f"build must be a function that returns a Simulation, not {brief(build)}")

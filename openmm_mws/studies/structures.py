@@ -55,7 +55,8 @@ def read_structure(path: Path, system: openmm.System, selection: str | None) -> 
             else:
                 atoms = (app.PDBFile if kind == "PDB" else app.PDBxFile)(io.StringIO(text.lstrip()))
                 topology = atoms.topology
-        return Structure(bare(atoms.getPositions(asNumpy=True)), _cell(topology.getPeriodicBoxVectors()), topology)
+        cell = _cell((atoms if is_gro else topology).getPeriodicBoxVectors())
+        return Structure(bare(atoms.getPositions(asNumpy=True)), cell, topology)
     except Exception as error:  # These readers raise whatever their parsing runs into.
         raise ValueError(
             f"{path} is damaged, or is not a PDB, mmCIF, .gro or State file. As {kind} it gives {str(error).strip()!r}."
@@ -135,7 +136,6 @@ def _read_gro(text: str, system: openmm.System, selection: str | None) -> tuple[
         atom.element = _element(atoms.atomNames[i], mass)
         if keep_own:
             atom.name, atom.residue.name = atoms.atomNames[i], atoms.residueNames[i]
-    topology.setPeriodicBoxVectors(atoms.getPeriodicBoxVectors())
     return atoms, topology
 
 

@@ -168,6 +168,10 @@ class Study(Common, _First):
         return study_from(path, read_arguments(path))
 
 
+def first_run(study: Study) -> Settings:
+    return next(iter(study._points().values()))[0]
+
+
 def study_from(path: PathLike, arguments: Json) -> Study:
     """Return the study of a file's arguments, or name the file and what is wrong."""
     try:

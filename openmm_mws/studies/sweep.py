@@ -165,8 +165,8 @@ def sweep(
     workers
         The number of local processes; by default one for each core, or one in all on a GPU.
     scheduler
-        The address of a Dask scheduler, a cluster or a Client, to use instead. Its workers must see `output` at the same
-        path.
+        The address of a Dask scheduler, a cluster or a Client, to use instead. Its workers must see `output` at the
+        same path.
     """
     study._check_model(fluid=build is None)
 

@@ -49,7 +49,7 @@ def write_topology(path: Path, topology: app.Topology, positions: Any) -> None:
     """A length that is too long for its columns is cut to the longest that fits. The trajectory has the true ones."""
     text, box = io.StringIO(), topology.getPeriodicBoxVectors()
     if box is not None:  # OpenMM's own line runs over its columns.
-        cell = computeLengthsAndAngles(box)
+        cell = computeLengthsAndAngles([openmm.Vec3(*bare(vector)) for vector in box])
         lengths = "".join(f"{10 * min(length, _LONGEST):9.3f}"[:9] for length in cell[:3])
         text.write(f"CRYST1{lengths}{''.join(f'{angle:7.2f}' for angle in np.degrees(cell[3:]))} P 1           1\n")
     app.PDBFile.writeModel(topology, np.clip(positions, -_LONGEST, _LONGEST) * unit.nanometer, text)
