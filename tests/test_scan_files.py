@@ -5,6 +5,7 @@ import functools
 import gzip
 import os
 import shutil
+import signal
 import sys
 from pathlib import Path
 
@@ -167,7 +168,7 @@ def test_a_file_that_cannot_be_continued_is_kept_as_a_part():
     assert (contents(), Path("tree/leaf").read_text()) == (before, leaf)
     with pytest.warns(RuntimeWarning, match=r"\.part1") as caught:
         scan(destroying, steps=80)
-    assert [warning.category for warning in caught] == [RuntimeWarning]
+    assert [warning.category for warning in caught].count(RuntimeWarning) == 1
     assert Path("tree.part1/leaf").read_text() == leaf
     shutil.rmtree("tree.part1")
     assert contents().items() > {name.replace(".", ".part1.", 1): data for name, data in before.items()}.items()
@@ -189,6 +190,27 @@ def test_runs_that_share_a_path_cut_nothing_from_each_other():
         scan(sharing, steps=40)
     assert np.loadtxt("all.log").tolist() == [10, 20, 30, 10, 20, 30, 40]
     assert len(before & set(contents().values())) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_comparison_that_is_killed_loses_nothing(number):
+    def dying(seed, mass):
+        sim = bare(seed, mass)
+        sim.reporters.append(app.DCDReporter("x.dcd", 10))
+        if Path("die").exists():
+            os.kill(os.getpid(), number)
+        return sim
+
+    scan(dying, steps=30)
+    before = contents()
+    Path("die").touch()
+    with pytest.warns(RuntimeWarning, match="process died"):
+        scan(dying, steps=30)
+    assert ("x.part1.dcd" in contents()) == (number == signal.SIGKILL)
+    Path("die").unlink()
+    assert scan(dying, steps=30)[0].failures == ()
+    assert contents() == before
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import contextlib
 import filecmp
 import functools
 import itertools
+import json
 import os
 import shutil
 import stat
@@ -66,11 +67,13 @@ class Keeper:
 
     On leaving, each is put back if the keeper is still on `trial`; else those that differ from the new files stay.
     `hidden` are files that compiled libraries write, of which Python hears nothing, so they are copied beforehand.
-    Runs that share a path take turns at their trials, by the file `lock`.
+    Runs that share a path take turns at their trials, by the file `lock`. A trial lists its parts in `journal`,
+    so that the next keeper puts them back if this process is killed.
     """
 
-    def __init__(self, lock: Path, hidden: Iterable[str], *, trial: bool) -> None:
+    def __init__(self, lock: Path, journal: Path, hidden: Iterable[str], *, trial: bool) -> None:
         self._lock_path, self._hidden, self._trial = lock, [Path(path) for path in hidden], trial
+        self._journal = journal
         self._lock: IO[bytes] | None = None
         #: Where the earlier contents of each path are.
         self.parts: dict[Path, Path] = {}
@@ -81,12 +84,24 @@ class Keeper:
     def __enter__(self) -> "Keeper":
         _install()
         self._opened = _open_for_writing()
+        self._recover()
         for path in filter(Path.is_file, self._hidden):
             self._take_turn(path)
             self.parts[path] = Path(shutil.copy2(path, _reserve_part(path)))
             self.free.add(path)
         _THREAD.keeper = self
         return self
+
+    def _recover(self) -> None:
+        """Put back what a killed trial left as parts. Whatever is in their place is kept, unless it is empty."""
+        for line in self._journal.read_text().splitlines() if self._journal.exists() else ():
+            with contextlib.suppress(OSError, ValueError):
+                path, part = map(Path, json.loads(line))
+                if part.stat().st_size:
+                    if path.is_file() and path.stat().st_size:
+                        path.replace(_reserve_part(path))
+                    part.replace(path)
+        self._journal.unlink(missing_ok=True)
 
     def notice(self, event: str, arguments: tuple[Any, ...]) -> None:
         name = arguments[_EVENTS[event]]
@@ -109,6 +124,9 @@ class Keeper:
         self._take_turn(path)
         if path.is_dir() if tree else path.is_file() and path.stat().st_size:
             part = _reserve_part(path)
+            if self._trial:
+                with self._journal.open("a") as journal:
+                    print(json.dumps([str(path), str(part)]), file=journal)
             if tree:
                 part.unlink()
             self.parts[path] = path.replace(part)
@@ -126,7 +144,8 @@ class Keeper:
                 fcntl.lockf(self._lock, fcntl.LOCK_EX, 1, zlib.crc32(os.fsencode(path)) >> 1)
 
     def end_trial(self) -> None:
-        self._trial = False
+        self._trial, self.free = False, self.free | {self._journal}
+        self._journal.unlink(missing_ok=True)
         if self._lock is not None:
             self._lock.close()
 

@@ -81,10 +81,14 @@ def _serve(connection: Any, lifeline: Any) -> None:
         signal.raise_signal(signal.SIGTERM)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process of a console. The parent passes it on.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So a job that is not yet stepping can still tidy up.
     threading.Thread(target=stop_when_cut, daemon=True).start()
-    with contextlib.suppress(EOFError, OSError):
-        while (job := connection.recv()) is not None:
-            connection.send(attempt(job))
+    with contextlib.suppress(EOFError, OSError, KeyboardInterrupt):
+        try:
+            while (job := connection.recv()) is not None:
+                connection.send(attempt(job))
+        finally:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextlib.contextmanager

@@ -121,7 +121,8 @@ class Task:
         self.directory.mkdir(parents=True, exist_ok=True)
         if self.offers_run and _asks_for_run(build):
             point = point | {"run": Run(self.directory, resuming)}
-        with Keeper(self.directory.parent.parent / ".lock", record.get("hidden", ()), trial=begun) as keeper:
+        lock, journal = self.directory.parent.parent / ".lock", self.directory / ".journal"
+        with Keeper(lock, journal, record.get("hidden", ()), trial=begun) as keeper:
             simulation = None
             try:
                 simulation = build(self.seed, **point)
