@@ -122,6 +122,14 @@ def test_a_compiled_sweep_is_kept_extended_and_given_a_replica(platform, tmp_pat
     assert mws.load(run / "mobility.npz").duration == pytest.approx(0.05)
 
 
+def test_a_ready_fluids_results_are_not_taken_for_those_of_a_build(tmp_path):
+    shutil.copytree(DATA / "v1_sweep", tmp_path, dirs_exist_ok=True)
+    (result,) = map(mws.load, tmp_path.glob("results/*"))
+    study = mws.Study(**stored.STUDY, time=0.03, stepSize=result.parameters["stepSize"])
+    with pytest.raises(ValueError, match="from a sweep of a ready fluid"):
+        mws.sweep(study, tmp_path, build=print, workers=1)
+
+
 def test_format_1_gains_a_drift_velocity_from_the_samples_that_are_added(tmp_path):
     shutil.copytree(next(DATA.glob("v1_sweep/runs/*")), tmp_path, dirs_exist_ok=True)
     old = mws.load(tmp_path / "mobility.npz")

@@ -164,6 +164,9 @@ def test_both_verbs_need_and_do_the_same_and_show_no_density(capsys):
     Path("study.toml").write_text(STUDY)
     assert run(line=SWEEP) == 2
     assert "give temperature" in capsys.readouterr().err
+    Path("study.toml").write_text(STUDY + "temperature = 300\npersistenceTimes = [1]")
+    assert run(line=SWEEP) == 2
+    assert "noises is missing" in capsys.readouterr().err
     Path("study.toml").write_text(STUDY + 'temperature = 300\ngroups = "molecules"\ntensor = true\nremove_drift = true')
     assert run(line=SWEEP) == 0
     printed = capsys.readouterr().out

@@ -69,6 +69,8 @@ def settings_of(args: argparse.Namespace) -> tuple[Settings, Files | None]:
         raise ValueError(f"--noise is required, unless there is a --drive or a --system{resumed}")
     if given.get("noise", "white") != "white" and "persistenceTime" not in given:
         raise ValueError(f"--noise {given['noise']} needs --tau-p")
+    if "noise" not in given and given.get("persistenceTime"):
+        warnings.warn("--tau-p is ignored, since without --noise the bath is white", RuntimeWarning, stacklevel=1)
     for name in given.keys() & (READY_FLUID if files else OWN_SYSTEM):
         reason = _STRAY if files else "is for a --system of your own; the ready fluids' reduced units fix it"
         raise ValueError(f"{_OPTIONS[name].flag} {reason}")
@@ -92,7 +94,9 @@ def study_of(args: argparse.Namespace) -> tuple[Study, Files | None]:
             warnings.warn(message, RuntimeWarning, stacklevel=1)
         given = {name: saved[name] for name in (*REQUIRED_WITH_FILES, "equilibration")} | given
     try:
-        given = _for_files(given if "drives" in given else {"noises": ["white"]} | given, str)
+        given = _for_files(
+            given if given.keys() & {"drives", "persistenceTimes"} else {"noises": ["white"]} | given, str
+        )
     except (ValueError, TypeError) as error:
         raise ValueError(f"{args.study}: {error}") from None
     study = study_from(args.study, given)

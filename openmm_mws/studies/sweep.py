@@ -102,7 +102,11 @@ def _task(directory: Path, settings: Settings, seconds: float, *, own: bool) -> 
     if saved is not None:
         run.refuse_other_settings(saved, settings)
     if saved is not None and saved.name == RESULT:
-        step = settings.start + settings.interval * (Stored.read(saved).runs[0].provenance["reports"] - 1)
+        stored = Stored.read(saved)
+        if own == ("q6End" in stored.notes):
+            kind = "a ready fluid" if own else "a System of your own"
+            raise ValueError(f"{saved} is from a sweep of {kind}. Use another output directory.")
+        step = settings.start + settings.interval * (stored.runs[0].provenance["reports"] - 1)
     return Task(
         directory,
         functools.partial(dict, settings=settings),
