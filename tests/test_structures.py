@@ -107,7 +107,8 @@ def test_a_placeholder_cell_is_not_a_box():
 def test_mdtraj_reads_the_trajectory_at_any_size_of_the_box(box, capsys):
     positions = START + np.array([box / 2, 0, 0]) * (box < 1e9)
     s.simulation(write_system(box=box), s.langevin(), positions=positions).saveState("state.xml")
-    assert run("--structure", "state.xml", "--trajectory", "--time", "0.01") == 0
+    seed = str(s.seed())  # Another test's Context may still be alive, and sharing its seed is warned of.
+    assert run("--structure", "state.xml", "--trajectory", "--time", "0.01", "--seed", seed) == 0
     assert "warning" not in capsys.readouterr().err
     path = mdtraj.load("out/trajectory.dcd", top="out/topology.pdb")
     assert path.unitcell_lengths == pytest.approx(np.full((6, 3), box))
