@@ -2,11 +2,14 @@
 
 import functools
 import signal
+import sys
 import threading
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
+#: The public function makes an enum of its answer, which for all signals together takes as long as a step.
+_handler_of = getattr(sys.modules.get("_signal"), "getsignal", signal.getsignal)
 
 
 def surely(work: Callable[[], T], finish: Callable[[], object]) -> T:
@@ -30,38 +33,43 @@ class _Handlers:
     Python runs them between any two lines. While OpenMM works they have to wait, and `held` makes the same true here.
     """
 
-    _NAMES = ("TERM", "INT", "ALRM", "USR1", "USR2", "HUP", "QUIT", "XCPU", "CONT", "VTALRM", "PROF", "BREAK")
-
     def __init__(self) -> None:
-        self._numbers = [getattr(signal, f"SIG{name}") for name in self._NAMES if hasattr(signal, f"SIG{name}")]
+        self._numbers = sorted(map(int, signal.valid_signals()))
         self._caught = self._holding = False
-        self._waiting: list[Callable[[], object]] = []
+        #: By signal: the script's handler with what stands in for it, and the call that is waiting.
+        self._replaced: dict[int, tuple[Any, Any]] = {}
+        self._waiting: dict[int, Callable[[], object]] = {}
 
-    def _stand_in(self, handler: Callable[..., object], *arguments: object) -> None:
+    def _stand_in(self, handler: Callable[..., object], number: int, frame: object) -> None:
         if self._holding:
-            self._waiting.append(functools.partial(handler, *arguments))
-        else:
-            handler(*arguments)
+            self._waiting[number] = functools.partial(self._stand_in, handler, number, frame)
+            return
+        handler(number, frame)
+        if self._caught:  # It may have installed itself again.
+            self._replace()
+
+    def _replace(self) -> None:
+        for number, handler in zip(self._numbers, map(_handler_of, self._numbers), strict=True):
+            if callable(handler) and handler not in (signal.default_int_handler, *self._replaced.get(number, ())[1:]):
+                self._replaced[number] = handler, functools.partial(self._stand_in, handler)
+                signal.signal(number, self._replaced[number][1])
 
     def caught(self, work: Callable[[], T]) -> T:
         """Return ``work()``. Within it `held` costs next to nothing, since the handlers are already stood in for."""
         if self._caught or threading.current_thread() is not threading.main_thread():
             return work()
-        replaced = []
 
         def begin() -> T:
             self._caught = True
-            for number in self._numbers:
-                if callable(handler := signal.getsignal(number)) and handler is not signal.default_int_handler:
-                    replaced.append((number, handler, functools.partial(self._stand_in, handler)))
-                    signal.signal(number, replaced[-1][2])
+            self._replace()
             return work()
 
         def end() -> None:
             self._caught = False
-            for number, handler, stand_in in replaced:
-                if signal.getsignal(number) is stand_in:
+            for number, (handler, stand_in) in list(self._replaced.items()):
+                if _handler_of(number) is stand_in:
                     signal.signal(number, handler)
+            self._replaced.clear()
 
         return surely(begin, end)
 
@@ -76,8 +84,8 @@ class _Handlers:
 
         def end() -> None:
             self._holding = False
-            while self._waiting:
-                self._waiting.pop(0)()
+            if self._waiting:
+                surely(self._waiting.popitem()[1], end)
 
         return self.caught(lambda: surely(begin, end))
 

@@ -61,7 +61,7 @@ def _reinitialize(original: Method, context: openmm.Context, preserveState: bool
         return
     for member in binding.members:
         making.prepare(member, context.getSystem(), bound=True)
-    loading.reinitialize(binding, preserveState, lambda: original(context, preserveState))
+    binding.rewinding(lambda: loading.reinitialize(binding, preserveState, lambda: original(context, preserveState)))
 
 
 @_wraps("setState", openmm.Context)
@@ -70,17 +70,16 @@ def _set_state(original: Method, context: openmm.Context, state: openmm.State) -
     if binding is None or not isinstance(state, openmm.State):
         original(context, state)
     else:
-        loading.warn_of_settings(loading.load_state(binding, state, functools.partial(original, context)))
+        load = functools.partial(original, context)
+        loading.warn_of_settings(binding.rewinding(lambda: loading.load_state(binding, state, load)))
 
 
 @_wraps("loadCheckpoint", openmm.Context)
 def _load_checkpoint(original: Method, context: openmm.Context, checkpoint: bytes) -> None:
-    if isinstance(checkpoint, internals.OwnCheckpoint):
-        original(context, checkpoint)
-    elif (binding := Binding.of(context)) is None:
+    if (binding := Binding.of(context)) is None:
         host.watching(lambda: original(context, checkpoint))
     else:
-        loading.warn_of_settings(loading.load_checkpoint(binding, checkpoint, functools.partial(original, context)))
+        loading.warn_of_settings(loading.load_checkpoint(binding, checkpoint, original))
 
 
 def _amend(context: openmm.Context, force: openmm.Force, xml: str | None, path: tuple[int, ...] = ()) -> None:
@@ -143,7 +142,7 @@ def _set_groups(original: Method, integrator: openmm.Integrator, groups: Any) ->
 @internals.wrap_steps
 def _step(original: Method, integrator: openmm.Integrator, steps: int) -> None:
     binding = Binding.driving(integrator)
-    if binding is None or isinstance(steps, internals.TrialSteps):
+    if binding is None:
         original(integrator, steps)
     else:
         binding.step(integrator, steps, functools.partial(original, integrator))

@@ -12,7 +12,7 @@ from ._arguments import whole
 from ._limits import STEPS
 from ._types import Array
 from .contexts import groups, reading, validity
-from .contexts.internals import TrialSteps
+from .contexts.internals import plain_step
 from .contexts.weights import WeightReader
 from .dynamics import chebyshev, variables
 from .errors import blown_up
@@ -54,7 +54,7 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
     def trial() -> float:
         rates = []
         for _ in range(_LOOKS):
-            openmm.CustomIntegrator.step(integrator, TrialSteps(steps // _LOOKS))
+            plain_step(integrator, steps // _LOOKS)
             rates.append(binding.trial(lambda: _fastest_rate(binding.context, mask, scale)))
         return float(np.max(rates))
 

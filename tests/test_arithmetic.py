@@ -101,6 +101,7 @@ numbers = st.sampled_from(EDGES) | st.floats(-4, 4, allow_subnormal=False).map(l
         *(text for text in expressions.AWKWARD if text != "(-2)^z"),  # Lepton hangs on the derivative of that.
         *("floor(x/g)", "floor(x/49)", "ceil(3*x/7)", "0*log(x)", "x/x", "sqrt(x^2)", "sqrt(x)^2", "x - x + y", "0^x"),
         *("step(exp(log(x)) - x)", "min(sqrt(x), y)", "max(y, log(x))", "1/(-x)", "tanh(x*y)", "acos(cos(x))"),
+        "sqrt(max(0, 1 - min(g, 50)))*x^2",
     ],
 )
 def test_forms_that_algebra_would_change(text):

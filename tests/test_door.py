@@ -9,6 +9,7 @@ import support as s
 
 import openmm_mws as mws
 from openmm_mws.contexts import internals
+from openmm_mws.contexts.binding import Binding
 
 BOTH = ["Reference", "compiled"]
 DT = 1e-3
@@ -30,6 +31,7 @@ def test_a_signal_handler_finds_a_whole_step_and_its_setting_takes_effect_at_any
         state = sim.context.getState(positions=True)
         seen.append((state.getStepCount(), state.getTime()._value, state.getPositions()[0].x))
         sim.context.setParameter("pull", 0)
+        signal.signal(signal.SIGUSR1, handler)
 
     def run(line):
         sim.context.setParameter("pull", s.XI)
@@ -135,14 +137,58 @@ def test_different_checkpoints_go_on_with_different_noise(writer, reader):
     assert (len(set(found)), found[0]) == (3, found[3])
 
 
+def with_langevin(platform, ours=5):
+    both = openmm.CompoundIntegrator()
+    both.addIntegrator(s.seeded(s.langevin(), 5))
+    both.addIntegrator(s.seeded(s.integrator(s.BASIC["white"], scheme="euler"), ours))
+    return cold(platform=platform, stepper=both)
+
+
+@pytest.mark.parametrize("ours_has_stepped", [False, True])
+def test_checkpoints_from_another_members_steps_go_on_with_different_compiled_noise(ours_has_stepped):
+    sim, saved, found = with_langevin("compiled"), [], set()
+    for member, steps in ((1, 4 * ours_has_stepped), (0, 5), (0, 5)):
+        sim.integrator.setCurrentIntegrator(member)
+        sim.step(steps)
+        saved.append(sim.context.createCheckpoint())
+    for data in saved[1:]:
+        sim.context.loadCheckpoint(data)
+        sim.integrator.setCurrentIntegrator(1)
+        found.add(moves(sim))
+    assert len(found) == 2
+
+
+@pytest.mark.parametrize(("member", "reseed"), [(0, False), (1, True)])
+def test_no_member_replays_its_noise_after_reinitialize(member, reseed):
+    sim, found = with_langevin("compiled"), set()
+    for value in (6, 7, 8):
+        if reseed:
+            sim.integrator.getIntegrator(0).setRandomNumberSeed(value)
+        sim.context.reinitialize()
+        sim.context.setPositions(np.zeros((2, 3)))
+        sim.integrator.setCurrentIntegrator(member)
+        found.add(moves(sim))
+    assert len(found) == 3
+
+
+def test_runs_of_one_context_merge_if_it_was_rewound_between_them_but_not_if_it_was_forked():
+    sim, results = cold(stepper=s.seeded(s.integrator(), 0)), []
+    state = sim.context.getState(positions=True)
+    for fork in (False, False, False, True):
+        sim.reporters.clear()
+        Binding.after_fork() if fork else sim.context.setState(state)
+        results.append(s.measure(sim, 40, mws.MobilityReporter(None, 10, 0.2)))
+    assert len(mws.merge(results[:3]).provenance) == 3
+    with pytest.raises(ValueError, match="same random numbers"):
+        mws.merge(results[2:])
+
+
 @pytest.mark.parametrize("platform", BOTH)
 def test_replicas_with_the_seed_0_differ_after_a_state_whatever_the_seeds_of_other_members(platform):
     def new():
-        both = openmm.CompoundIntegrator()
-        both.addIntegrator(s.seeded(s.langevin(), 5))
-        both.addIntegrator(s.seeded(s.integrator(s.BASIC["white"], scheme="euler"), 0))
-        both.setCurrentIntegrator(1)
-        return cold(platform=platform, stepper=both)
+        sim = with_langevin(platform, ours=0)
+        sim.integrator.setCurrentIntegrator(1)
+        return sim
 
     (sim := new()).step(5)
     state, found = sim.context.getState(positions=True), set()
@@ -161,3 +207,30 @@ def test_a_state_keeps_its_noise_although_its_perturbation_had_a_parameter():
         second.context.setState(first.context.getState(positions=True, parameters=True, integratorParameters=True))
     for name in map(second.integrator.getPerDofVariableName, range(second.integrator.getNumPerDofVariables())):
         assert second.integrator.getPerDofVariableByName(name) == first.integrator.getPerDofVariableByName(name)
+
+
+def test_a_state_from_other_perturbations_keeps_the_current_member_and_a_scripts_own_variables():
+    def new(perturbed):
+        system = s.particles(2)
+        stepper = s.integrator(
+            perturbations={"p": mws.ForcePerturbation(system, s.external(2, "x"))} if perturbed else {}
+        )
+        if not perturbed:
+            stepper.addPerDofVariable("own", 5)
+        return s.simulation(system, s.compound(s.langevin(), stepper, current=int(perturbed)))
+
+    first, second = new(True), new(False)
+    first.step(5)
+    second.context.setState(first.context.getState(positions=True, parameters=True, integratorParameters=True))
+    assert second.integrator.getCurrentIntegrator() == 1
+    assert second.integrator.getIntegrator(1).getPerDofVariableByName("own")[0].x == 5
+
+
+def test_a_wrapper_that_adds_a_header_to_checkpoints_changes_nothing(monkeypatch):
+    save, load = openmm.Context.createCheckpoint, openmm.Context.loadCheckpoint
+    monkeypatch.setattr(openmm.Context, "createCheckpoint", lambda context: b"header" + save(context))
+    monkeypatch.setattr(openmm.Context, "loadCheckpoint", lambda context, data: load(context, data[6:]))
+    first, second = (cold(stepper=s.integrator()) for _ in range(2))
+    first.step(5)
+    second.context.loadCheckpoint(first.context.createCheckpoint())
+    assert moves(first) == moves(second)

@@ -242,7 +242,7 @@ def test_a_python_force_is_compared_in_any_units(size):
     with pytest.raises(mws.ConditionsChangedError, match="forces changed"):
         sim.step(1)
     for parameters in (first, same):
-        parameters["forceSignature"]["rows"] = [None] * 3
+        parameters["forceSignature"] |= {"rows": [None] * 3, "far": []}
     assert differences(first, other)
     with pytest.warns(mws.ReliabilityWarning, match="not certain"):
         differences(first, same)
@@ -303,9 +303,34 @@ def test_a_distant_wall_tells_two_systems_apart_beside_a_force_in_doubt_and_in_a
 
 
 @s.needs_python_force
-def test_python_forces_that_are_pickled_differently_pass_only_with_a_warning():
+def test_python_forces_with_distant_walls_are_told_apart_or_pass_only_with_a_warning():
     first, same, other = (walled(radius, python=True) for radius in (5, 5, 10))
     with s.quiet():
         assert not differences(first, same)
+    assert differences(first, other)
+    del first["forceSignature"]["far"], first["systemDigest"]["forces"]  # As release 0.3 wrote it.
     with pytest.warns(mws.ReliabilityWarning, match="Python functions differ"):
         differences(first, other)
+
+
+def test_a_system_that_was_saved_after_harmless_edits_is_the_same_and_one_after_a_real_edit_is_not():
+    def parameters(system, edit=lambda system: None):
+        sim = s.simulation(system, s.integrator(), positions=X)
+        sim.context.setParameter("k", 5)
+        edit(system)
+        result = s.measure(sim, 30, mws.MobilityReporter(None, 10, 0.2))
+        return result.parameters, result.provenance[0]
+
+    def harmless(system):
+        system.getForce(0).setGlobalParameterDefaultValue(0, 5)
+        system.getForce(0).setName("trap")
+        system.getForce(2).setFrequency(0)
+
+    system, tether = s.wells(6), bonds()
+    tether.setUsesPeriodicBoundaryConditions(True)
+    system.addForce(tether), system.addForce(openmm.MonteCarloBarostat(1, 300))
+    first, run = parameters(system, harmless)
+    assert "editedDigest" in run
+    saved, run = parameters(copy.deepcopy(system), lambda system: system.getForce(0).setEnergyFunction("k*x^2"))
+    assert not differences(first, saved)
+    assert "editedDigest" not in run

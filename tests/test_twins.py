@@ -317,6 +317,15 @@ class NoisyTwins(Twins):
         assert fast["step"] == plain["step"]
 
 
+def test_a_step_that_is_refused_fixes_the_force_groups():
+    twins = Twins()
+    twins.make(whole=True, compound=False, placed=0)
+    twins.step(1, "Simulation")
+    twins.act(("integrated groups", 0, 1))
+    twins.act_and_step(("positions", 0, 1), 5)
+    twins.look()
+
+
 @pytest.mark.slow
 @pytest.mark.search
 @pytest.mark.parametrize("machine", [Twins, NoisyTwins])

@@ -108,13 +108,13 @@ class Executor:
         program, forces = self._program(integrator, arrays), self._current_forces()
         state = State(program, binding, integrator, arrays, tick, earlier.state if earlier else None)
         new, accepted = Run(binding, integrator, program, state, forces, mask), ("box", address(integrator))
+        binding.stepped.add(address(integrator))  # Even a step that OpenMM refuses fixes the force groups.
         # OpenMM raises whatever its own step would: for want of positions, say, or of room for a cutoff. An energy
         # query also fixes the force groups, as its step would.
         if binding.cache.get(accepted) != state.box.tobytes():
             reading.energy(context, reading.mask(new.groups))
             binding.cache[accepted] = state.box.tobytes()
         forces.set_box(state.box)
-        binding.stepped.add(address(integrator))
         binding.generator.fresh = False
         self._run, self.stale = new, False
 

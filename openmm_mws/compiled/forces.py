@@ -9,7 +9,7 @@ import openmm
 
 from .._types import Array
 from ..contexts import reading
-from ..contexts.record import ForceRecord, Record
+from ..contexts.record import LIVE, ForceRecord, Record
 from .kernels.loop import Call
 from .neighbours import Order
 from .printing import NotCompilable
@@ -34,8 +34,8 @@ class Forces:
         self.record, self.parameters = record, sorted(context.getParameters())
         # The others act, if at all, between steps.
         forces = [each for each in record.forces if each.kind != "CMMotionRemover" and "Barostat" not in each.kind]
-        # An ATMForce may be moved to any group at any time.
-        masks = (-1 if force.kind == "ATMForce" else force.groups for force in forces if force.unseen)
+        # Some may be moved to any group at any time.
+        masks = (-1 if force.kind in LIVE else force.groups for force in forces if force.unseen)
         self._asked = functools.reduce(operator.or_, masks, 0)
         self._made: dict[ForceRecord, Term] = {}
         #: Why each force that is not compiled is left to OpenMM.

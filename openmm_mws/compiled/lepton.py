@@ -222,5 +222,5 @@ _RULES: dict[str, Callable[..., E | None]] = {
     "neg": lambda a: a.inner if a.operation == "neg" else _scaled(a, -1.0),
     "sqrt": lambda a: E("abs", a.inner) if a.operation == "square" else None,
     "square": lambda a: a.inner if a.operation == "sqrt" else None,
-    "select": lambda _, a, b: a if a.form is b.form else None,
+    "select": lambda _, a, b: a if a.form is b.form or a.constant == b.constant == 0 else None,  # 0 and -0 too.
 }

@@ -2,6 +2,7 @@
 
 import contextlib
 import operator
+import os
 import secrets
 import weakref
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from .._platforms import BINDING, is_gpu
 from .._types import Array
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
-from .internals import Need, OwnCheckpoint, VariableReader, address
+from .internals import Need, VariableReader, address, plain_load, plain_save
 from .record import Record
 from .streams import Generator, Stream, host
 
@@ -106,6 +107,20 @@ class Binding:
         binding = cls._by_integrator.get(address(integrator))
         return binding if binding is not None and binding.alive else None
 
+    @classmethod
+    def after_fork(cls) -> None:
+        """The child's generators are copies of the parent's, and `merge` must see two passes through one sequence."""
+        for binding in set(cls._by_integrator.values()):
+            binding.generator.stream = Stream(binding.generator.stream.source)
+
+    def rewinding(self, work: Callable[[], T]) -> T:
+        """Do something that may take the step count back. Steps of the same number are then other steps."""
+        before = self.context.getStepCount()
+        result = work()
+        if self.context.getStepCount() < before:
+            self.label = secrets.token_hex(8)
+        return result
+
     def renew(self, doubt: str | None = None) -> None:
         """Take note of a Context that has just been made, or made again."""
         self.record = Record.of(self.context.getSystem(), doubt)
@@ -175,8 +190,12 @@ class Binding:
         """Return ``work()``, and put the Context back as it was, with its random generator."""
         if "has positions" not in self.cache:  # OpenMM refuses this without any, but not once a trial has set some.
             self.cache["has positions"] = bool(self.context.getState(forces=True, groups=0))
-        saved = OwnCheckpoint(self.context.createCheckpoint())
-        return surely(work, lambda: self.context.loadCheckpoint(saved))
+
+        def tried() -> T:
+            saved = plain_save(self.context)
+            return surely(work, lambda: plain_load(self.context, saved))
+
+        return handlers.held(tried)
 
     def run(self, work: Callable[[], T], *, patient: bool = False) -> T:
         """Do the whole of a call from the script that takes steps. Pause the listeners however it ends.
@@ -246,7 +265,11 @@ class Binding:
             if steps > 0 and address(member) not in self.stepped:
                 self.note_groups()
                 self.stepped.add(address(member))
-            if not is_gpu(self.context):
-                self.generator.hand_to_host()
+        if steps > 0 and not is_gpu(self.context):
+            self.generator.hand_to_host()
         self.generator.fresh &= steps <= 0
         advance(steps)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=Binding.after_fork)

@@ -18,7 +18,7 @@ from ..dynamics.program import DRIVEN
 from ..errors import ReliabilityWarning
 from . import identity, reading
 from .binding import Binding
-from .internals import TrialSteps, address
+from .internals import address, plain_step
 
 
 def requested(binding: Binding) -> int:
@@ -76,7 +76,7 @@ def _by_a_step(binding: Binding, integrator: openmm.CustomIntegrator, candidates
     variables.set_settings(integrator, {"temperature": np.array(0.0), "friction": np.array(friction)})
     if recipe.drives:
         integrator.setGlobalVariableByName(DRIVEN, 0)
-    openmm.CustomIntegrator.step(integrator, TrialSteps(1))
+    plain_step(integrator, 1)
     share = -math.expm1(-friction * dt) if recipe.inertial else 1
     drift = (reading.positions(context) - start) * friction / (dt * share)
     misses = [np.linalg.norm(((drift - expected) * (masses > 0))[:, : recipe.dimensions]) for expected in drifts]

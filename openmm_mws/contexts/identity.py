@@ -28,15 +28,23 @@ def identify(binding: Binding, groups: int) -> Json:
         "sha256": record.digest,
         "openmm": openmm.__version__,
         **({"python": True} if record.digest and any(force.opaque for force in record.forces) else {}),
-        "forces": [None if force.unseen else sha256(force.substance[0])[:16] for force in record.forces],
+        "forces": [force.digest(groups) for force in record.forces],
+        "frame": sha256(repr((record.constraints, record.outline["virtual sites"]))) if record.digest else None,
     }
     return {"systemDigest": digest, "forceSignature": binding.trial(lambda: signature(binding.context, record, groups))}
 
 
 def as_edited(binding: Binding) -> Json:
-    """Return the digest of the System, if the script has edited it. That is how release 0.3's files know a Context."""
-    xml = xml_of(binding.context.getSystem())
-    return {"editedDigest": sha256(xml)} if xml and sha256(xml) != binding.record.digest else {}
+    """Return the System's digest, if edits have changed that and nothing that counts. Release 0.3's files have it."""
+    record, xml = binding.record, xml_of(binding.context.getSystem())
+    if xml is None or sha256(xml) == record.digest:
+        return {}
+    now = Record.of(binding.context.getSystem())
+    pairs = zip(record.forces, now.forces, strict=False)
+    alike = len(record.forces) == len(now.forces) and all(
+        old.digest(-1) in (None, new.digest(-1)) for old, new in pairs
+    )
+    return {"editedDigest": sha256(xml)} if alike else {}
 
 
 def is_made_from(binding: Binding, system: openmm.System) -> bool:
@@ -121,6 +129,11 @@ def signature(context: openmm.Context, record: Record, groups: int) -> Json:
     """
     places = probes(context, record)
     rows = [_row(context, where, groups, forces=where is places[0]) for where in places]
+    far = []
+    if record.unseen and not record.periodic and not is_gpu(context):
+        # Without a box nothing gives the scale. Large particles overlap on that lattice, and a wall may lie beyond it.
+        centred = places[0] - places[0].mean(axis=0)
+        far = [_row(context, centred * size, groups, forces=True) for size in (8, 128, 16384)]
     if hidden.switch_on(context):
         rows += [_row(context, where, groups, forces=where is places[0]) for where in places]
     structure = repr((record.constraints, np.flatnonzero(record.sites).tolist(), len(record.forces)))
@@ -128,7 +141,8 @@ def signature(context: openmm.Context, record: Record, groups: int) -> Json:
     tolerance = (
         3e-3 if any(force.kind.startswith(("Nonbonded", "Amoeba", "Hippo")) for force in record.forces) else 1e-4
     )
-    return {"rows": rows, "tolerance": tolerance, "structure": hashlib.sha256(structure.encode()).hexdigest()[:16]}
+    found = {"rows": rows, "tolerance": tolerance, "structure": hashlib.sha256(structure.encode()).hexdigest()[:16]}
+    return found | ({"far": far} if far else {})
 
 
 def _row(context: openmm.Context, where: Array, groups: int, *, forces: bool) -> list[float] | None:

@@ -29,12 +29,15 @@ def _warn(surprise: str, consequence: str) -> None:
     warnings.warn(f"In OpenMM {openmm.__version__}, {surprise}, so {consequence}.", RuntimeWarning, stacklevel=3)
 
 
+def _unwrapped(owner: Any, name: str) -> Any:
+    """Return a method, without the wrapper that it has if the package is being imported a second time."""
+    method = getattr(owner, name)
+    return vars(method)["__wrapped__"] if getattr(method, "mws_wrapper", False) is method else method
+
+
 def wrap(owner: Any, name: str, wrapper: Method) -> None:
     """Replace a method by `wrapper`, which is given the method that was there, even if that is another library's."""
-    original: Any = getattr(owner, name)
-    if getattr(original, "mws_wrapper", False) is original:  # The package is being imported a second time.
-        original = vars(original)["__wrapped__"]
-    names = inspect.signature(wrapper).parameters
+    original, names = _unwrapped(owner, name), inspect.signature(wrapper).parameters
 
     @functools.wraps(original)
     def method(*args: Any, **kwargs: Any) -> Any:
@@ -47,15 +50,21 @@ def wrap(owner: Any, name: str, wrapper: Method) -> None:
     setattr(owner, name, method)
 
 
+def _where_steps_are(kind: type) -> tuple[Any, str]:
+    """Return where Python calls C++ for a step, if that can be found. Other libraries' wrappers lie outside it."""
+    functions, methods = sys.modules.get("openmm._openmm"), filter(inspect.isfunction, vars(kind).values())
+    direct = any(f"{kind.__name__}_{each.__name__}" in each.__code__.co_names for each in methods)
+    return (functions, name) if hasattr(functions, name := f"{kind.__name__}_step") and direct else (kind, "step")
+
+
 def wrap_steps(wrapper: Method) -> None:
-    """Wrap the steps of our integrators where Python calls C++, so that other libraries' wrappers lie outside ours."""
-    functions = sys.modules.get("openmm._openmm")
     for kind in (openmm.CustomIntegrator, openmm.CompoundIntegrator):
-        name, methods = f"{kind.__name__}_step", filter(inspect.isfunction, vars(kind).values())
-        if hasattr(functions, name) and any(f"{kind.__name__}_{f.__name__}" in f.__code__.co_names for f in methods):
-            wrap(functions, name, wrapper)
-        else:
-            wrap(kind, "step", wrapper)
+        wrap(*_where_steps_are(kind), wrapper)
+
+
+#: These go straight to OpenMM, past our own wrappers and any later ones: for trials, which no one is to hear of.
+plain_step = _unwrapped(*_where_steps_are(openmm.CustomIntegrator))
+plain_save, plain_load = (_unwrapped(openmm.Context, name) for name in ("createCheckpoint", "loadCheckpoint"))
 
 
 def wrap_runs(wrapper: Method) -> None:
@@ -63,10 +72,6 @@ def wrap_runs(wrapper: Method) -> None:
     for name in ("step", "runForClockTime", "_simulate"):
         if hasattr(app.Simulation, name):
             wrap(app.Simulation, name, wrapper)
-
-
-class TrialSteps(int):
-    """Steps that ``CustomIntegrator.step`` passes straight to OpenMM, with no executor and no reporter."""
 
 
 def address(item: Any) -> int:
@@ -203,10 +208,6 @@ def guard(items: Iterable[Any], keeper: Keeper) -> bool:
 # Checkpoints.
 
 
-class OwnCheckpoint(bytes):
-    """A checkpoint that needs no checking, and that `Context.loadCheckpoint` therefore passes straight to OpenMM."""
-
-
 def is_checkpoint(data: object, like: bytes) -> bool:
     return isinstance(data, bytes) and data[:6] == like[:6]
 
@@ -219,7 +220,7 @@ def lacks_mark(data: bytes, like: bytes, marks: Iterable[float]) -> bool:
 
 def is_read_whole(data: bytes, context: openmm.Context) -> bool:
     """Tell whether the Context that has just loaded a checkpoint took all of it, and no more."""
-    return data.endswith(context.createCheckpoint()[-64:])
+    return data.endswith(plain_save(context)[-64:])
 
 
 def host_seed(window: openmm.Context) -> int:
@@ -229,13 +230,14 @@ def host_seed(window: openmm.Context) -> int:
         after_box = data.partition((2.0 * np.eye(3)).tobytes())[2]
         return int.from_bytes(after_box[:4], "little", signed=True)
 
-    now, known = OwnCheckpoint(window.createCheckpoint()), openmm.BrownianIntegrator(1, 1, 1)
+    now, known = plain_save(window), openmm.BrownianIntegrator(1, 1, 1)
+    seen = window.createCheckpoint()
     known.setRandomNumberSeed(123456789)
     try:
         if read(small_context(known).createCheckpoint()) == 123456789:
-            return read(now)
+            return read(seen)
     finally:
-        window.loadCheckpoint(now)
+        plain_load(window, now)
     _warn("a checkpoint does not show the seed", "merge may miss runs that share a generator but not a seed")
     return int.from_bytes(hashlib.sha256(now).digest()[:6])
 

@@ -19,7 +19,7 @@ from ..errors import ReliabilityWarning
 from ..noise import WhiteNoise
 from ..perturbations.hidden import SWITCH
 from . import identity, internals, reading
-from .binding import Binding
+from .binding import Binding, parts
 from .streams import host, seed_from
 
 T = TypeVar("T")
@@ -64,35 +64,31 @@ def warn_of_settings(differences: list[str]) -> None:
 
 
 def set_variables(integrator: openmm.CustomIntegrator, started: float, values: Mapping[str, Any]) -> None:
-    """Set the noise and the weights by name. A variable that another split of the noise did not keep starts at zero."""
+    """Set the noise and the weights by name. Other variables stay as they are: a sum matters only up to a constant."""
     integrator.setGlobalVariableByName(STARTED, started)
-    zeros = np.zeros_like(values["mws_previous"])
-    for name in variables.per_dof_names(integrator):
-        integrator.setPerDofVariableByName(name, values.get(name, zeros))
+    for name in filter(values.__contains__, variables.per_dof_names(integrator)):
+        integrator.setPerDofVariableByName(name, values[name])
 
 
 def all_or_nothing(binding: Binding, load: Callable[[], T]) -> T:
     """Return ``load()``. If that fails, put the Context and its generator back as they were."""
-    before = internals.OwnCheckpoint(binding.context.createCheckpoint())
+    before = internals.plain_save(binding.context)
     generator = copy.copy(binding.generator)
     try:
         return load()
     except BaseException:
-        binding.context.loadCheckpoint(before)
+        internals.plain_load(binding.context, before)
         binding.generator = generator
         raise
 
 
-def load_checkpoint(binding: Binding, data: bytes, load: Callable[[bytes], None] | None = None) -> list[str]:
-    """Load one of OpenMM's checkpoints, or leave the Context as it was. Return the settings that differ in it.
-
-    `load` is OpenMM's own method, if the script has already called the Context's.
-    """
+def load_checkpoint(binding: Binding, data: bytes, load: internals.Method = internals.plain_load) -> list[str]:
+    """Load one of OpenMM's checkpoints, or leave the Context as it was. Return the settings that differ in it."""
     context, accepted = binding.context, [_checksums(member) for member in binding.members]
     advice = "Load it into a Simulation like the one that wrote it, call saveState there, and loadState here."
-    own, plainly = context.createCheckpoint(), load or (lambda x: context.loadCheckpoint(internals.OwnCheckpoint(x)))
+    own = internals.plain_save(context)
     if not internals.is_checkpoint(data, own):
-        host.watching(lambda: plainly(data))  # OpenMM has the words for this.
+        host.watching(lambda: load(context, data))  # OpenMM has the words for this.
         return []
     if any(internals.lacks_mark(data, own, values) for values in accepted):
         raise ValueError(
@@ -102,7 +98,7 @@ def load_checkpoint(binding: Binding, data: bytes, load: Callable[[bytes], None]
     given = [Given(member) for member in binding.members]
 
     def checked() -> list[str]:
-        plainly(data)
+        load(context, data)
         if not all(m.getGlobalVariable(0) in values for m, values in zip(binding.members, accepted, strict=True)):
             raise ValueError(
                 "This checkpoint was written on another model of device or by another arrangement of integrators, and "
@@ -161,6 +157,10 @@ def _load_by_name(binding: Binding, state: openmm.State, load: Callable[[openmm.
         node.attrib = {name: value for name, value in node.attrib.items() if name not in switches | unknown}
     load(openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode")))
 
+    whole = binding.context.getIntegrator()
+    for node in stored if isinstance(whole, openmm.CompoundIntegrator) else ():
+        if len(node) == whole.getNumIntegrators() and "currentIntegrator" in node.attrib:
+            whole.setCurrentIntegrator(int(node.attrib["currentIntegrator"]))
     left = []
     for node in (node for top in stored for node in top.iter("IntegratorParameters")):
         values = {k: float(v) for child in node.findall("GlobalVariables") for k, v in child.attrib.items()}
@@ -224,10 +224,12 @@ def reinitialize(binding: Binding, preserve: bool, remake: Callable[[], None]) -
         )
     given, fixed = [Given(member) for member in binding.members], binding.record.masses == 0
     anew = not preserve and generator.has_new_seed
+    others = len(parts(binding.context.getIntegrator())) > len(binding.members)
+    has_generators_of_its_own = is_gpu(binding.context) or others  # As Langevin integrators have on the CPU platform.
     # Without a checkpoint to restore, OpenMM would go back to the first numbers of the seed.
     if preserve or anew:
         host.watching(remake)
-    elif is_gpu(binding.context) and not generator.fresh:
+    elif has_generators_of_its_own and not generator.fresh:
         generator.with_seed(lambda: host.sparing(remake))
     else:
         host.sparing(remake)

@@ -16,6 +16,9 @@ from ..perturbations.hidden import SWITCH
 from . import updates
 from .internals import address
 
+#: The classes that go on reading the user's System, if only for their force group.
+LIVE = ("ATMForce", "DrudeForce")
+
 
 def xml_of(item: openmm.System | openmm.Force) -> str | None:
     try:
@@ -97,7 +100,7 @@ class ForceRecord:
     @property
     def unseen(self) -> str | None:
         """Why only the Context itself can say what this Force does, or None if `copy` is exact."""
-        if self.kind == "ATMForce":
+        if self.kind in LIVE:
             return "it goes on reading the System"
         return "it runs code of its own, which cannot be copied" if self.opaque else self._held[1]
 
@@ -109,7 +112,17 @@ class ForceRecord:
     @functools.cached_property
     def substance(self) -> tuple[str, str | None]:
         """What decides its forces in a Context that has its own values of the global parameters."""
-        return "" if self.opaque else re.sub(r' (default|forceGroup)="[^"]*"', "", str(self.xml)), self.unseen
+        if self.opaque or "Barostat" in self.kind:  # A barostat is switched off in the System, with no update.
+            return "", self.unseen
+        return re.sub(r' (default|forceGroup)="[^"]*"', "", str(self.xml)), self.unseen
+
+    def digest(self, groups: int) -> str | None:
+        """Return a hash of its substance and of whether it is in `groups`, if known. Its name does not count."""
+        if self.xml is None or self._held[1] or (self.opaque and self.updates):
+            return None
+        text = re.sub(r'(<Force [^>]*) name="[^"]*"', r"\1", self.xml if self.opaque else self.substance[0])
+        acts = self.hidden or self.groups & groups == self.groups
+        return "python " * self.opaque + sha256(f"{self.kind} {acts} {text}")[:16]
 
     def copy(self) -> openmm.Force:
         return openmm.XmlSerializer.deserialize(self.xml)

@@ -50,6 +50,8 @@ class Generator:
 
     def __init__(self, members: Sequence[openmm.CustomIntegrator], seeded: Sequence[openmm.Integrator]) -> None:
         self._members, self._seeded = members, seeded
+        #: The last key that `hand_to_compiled` chose.
+        self._handed: int | None = None
         self.start()
 
     def start(self) -> None:
@@ -62,7 +64,7 @@ class Generator:
         self.seed_was_set = False
         #: Whether the numbers are still the first of the seed's, and whether they go on from a checkpoint's.
         self.fresh, self.resumed = True, False
-        shared = seeds[0] if len(set(seeds)) == 1 else key_from(repr(seeds).encode())
+        shared = seeds[0] if len(self.seeds) == 1 else key_from(repr(self.seeds).encode())
         self._take(shared if all(seeds) else secrets.randbits(48), 0)
 
     @property
@@ -102,7 +104,7 @@ class Generator:
         variables.store_tick(member, tick)
 
     def hand_to_host(self) -> None:
-        """Call before OpenMM takes our steps on Reference or CPU.
+        """Call before OpenMM takes any steps on Reference or CPU.
 
         Its generator stood still during any compiled steps, so all checkpoints of those would go on alike.
         """
@@ -115,15 +117,19 @@ class Generator:
 
     def hand_to_compiled(self, context: openmm.Context) -> None:
         """Call before compiled steps. The tick stood still during OpenMM's, whose checkpoints would all go on alike."""
-        if variables.stepped_by_openmm(self._members):
+        tick = variables.stored_tick(self._members)
+        if variables.stepped_by_openmm(self._members) or (
+            not tick and self._handed != self.key and context.getStepCount()
+        ):
             where = context.getState(positions=True).getPositions(asNumpy=True)._value
             self.next_tick()
             self._take(key_from(repr((self.key, context.getStepCount())).encode() + where.tobytes()), 0)
+            self._handed = self.key
             for member in self._members:
                 variables.store_tick(member, variables.stored_tick([member]))
 
     def with_seed(self, work: Callable[[], object], seed: int | None = None) -> None:
-        """Make a GPU's Context again by `work`, with `seed` or else one that it has not had. Only that reseeds it."""
+        """Make the Context again by `work`, with `seed` or else one that it has not had. Only that reseeds a GPU."""
         seed, given = seed or seed_from(self._place), [each.getRandomNumberSeed() for each in self._seeded]
         as_made = self.seed, self.seeds, self._seeds, self.seed_was_set
 
@@ -168,13 +174,13 @@ class HostGenerator:
         """Do something that may reseed the generator or restore it."""
         if self._stream is None:
             return work()
-        before = self._window.createCheckpoint()
-        return surely(work, lambda: None if self._window.createCheckpoint() == before else self.forget())
+        before = internals.plain_save(self._window)
+        return surely(work, lambda: None if internals.plain_save(self._window) == before else self.forget())
 
     def sparing(self, work: Callable[[], T]) -> T:
         """Do something that reseeds the generator or draws from it in vain, as an energy query does, and undo that."""
-        before = internals.OwnCheckpoint(self._window.createCheckpoint())
-        return surely(work, lambda: self._window.loadCheckpoint(before))
+        before = internals.plain_save(self._window)
+        return surely(work, lambda: internals.plain_load(self._window, before))
 
     def reseed(self, seed: int) -> None:
         integrator = openmm.BrownianIntegrator(1, 1, 1)

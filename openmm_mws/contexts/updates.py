@@ -56,7 +56,8 @@ def _take(held: Element, given: Element) -> None:
     corrected = any(
         "1" in (held.get(key), given.get(key)) for key in ("useLongRangeCorrection", "dispersionCorrection")
     )
-    if ignored and (corrected or held.findall("Functions/*")):
+    defaults = held.get("dispersionCorrection") == "1" and any(old.tag == "GlobalParameters" for old, _ in changed)
+    if (ignored or defaults) and (corrected or held.findall("Functions/*")):
         raise Doubt("together with an edit that only some platforms take")
     for old, new in changed:
         tables = old.tag == "Functions" and [f.get("name") for f in old] == [f.get("name") for f in new]

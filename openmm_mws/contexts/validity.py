@@ -14,7 +14,7 @@ from ..errors import ReliabilityWarning
 from ..perturbations.parameter import RESERVED
 from . import reading
 from .binding import Binding
-from .internals import TrialSteps, address
+from .internals import address, plain_step
 from .record import ForceRecord
 from .weights import WeightReader, perturbation_index
 
@@ -122,7 +122,7 @@ def _refuse_wrapped(binding: Binding, integrator: openmm.CustomIntegrator, name:
 
     def evaluated(where: Array) -> Array:
         reading.place(context, where)
-        openmm.CustomIntegrator.step(integrator, TrialSteps(1))
+        plain_step(integrator, 1)
         return variables.per_dof(integrator, target)
 
     # A local F̂ may be zero where the particles are now, so they are also carried across the box together.

@@ -10,7 +10,7 @@ from .._arguments import bare
 from .._types import Json, PathLike
 from ..contexts import loading, reading
 from ..contexts.binding import Binding, parts
-from ..contexts.internals import address
+from ..contexts.internals import address, plain_save
 from ..contexts.weights import WeightReader
 from ..dynamics import variables
 from ..errors import ReliabilityWarning
@@ -60,7 +60,7 @@ def snapshot(recorder: Recorder, notes: Json, path: PathLike) -> Stored:
     }
     for name in (name for name, values in arrays.items() if not np.isfinite(values).all()):
         raise ValueError(f"The {name} of the Context are not all finite, so {path} is left as it was")
-    arrays["context"] = np.frombuffer(context.createCheckpoint(), dtype=np.uint8)
+    arrays["context"] = np.frombuffer(plain_save(context), dtype=np.uint8)
     if recorder.measurement is None:
         stored = replace(stored, parameters=_fixed(recorder) | _settings(binding) | conditions.surroundings(binding))
     else:

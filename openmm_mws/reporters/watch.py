@@ -9,7 +9,7 @@ import openmm
 from .._types import Array
 from ..contexts import reading, validity
 from ..contexts.binding import Binding
-from ..contexts.internals import OwnCheckpoint, address
+from ..contexts.internals import address, plain_load, plain_save
 from ..contexts.reading import Potential
 from ..dynamics import variables
 from ..errors import ConditionsChangedError, blown_up
@@ -40,7 +40,7 @@ class _Anchor:
     """A configuration to come back to."""
 
     step: int
-    checkpoint: OwnCheckpoint
+    checkpoint: bytes
     potential: Potential
 
 
@@ -162,16 +162,16 @@ class Watch:
                 f"the forces or the potential energy changed at some time after step {witnesses[0].step}, as under a "
                 "bias that grows"
             )
-        checkpoint = OwnCheckpoint(self._context.createCheckpoint())
+        checkpoint = plain_save(self._context)
         self._anchors = (*anchors[-1:], _Anchor(step, checkpoint, self._potential_at(checkpoint)))
 
-    def _potential_at(self, checkpoint: OwnCheckpoint) -> Potential:
+    def _potential_at(self, checkpoint: bytes) -> Potential:
         """The clock stays at the present, for a Force that reads it."""
         context = self._context
         step, time = context.getStepCount(), context.getTime()
 
         def evaluate() -> Potential:
-            context.loadCheckpoint(checkpoint)
+            plain_load(context, checkpoint)
             context.setStepCount(step)
             context.setTime(time)
             return Potential.of(context, self._groups)

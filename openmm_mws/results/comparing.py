@@ -47,22 +47,30 @@ def _same_system(first: Json, second: Json) -> bool:
     """The digests decide where both are exact and of one version of OpenMM, and the signatures otherwise."""
     a, b = first["systemDigest"], second["systemDigest"]
     one_version = a["openmm"] == b["openmm"]
-    if one_version and any(x and y and x != y for x, y in zip(a.get("forces", ()), b.get("forces", ()), strict=False)):
-        return False
-    # Releases up to 0.3 wrote no "forces", and hashed the System as the script had last edited it.
-    mixed = ("forces" in a) != ("forces" in b)
-    known = [{p["systemDigest"]["sha256"], p.get("editedDigest") if mixed else None} - {None} for p in (first, second)]
-    comparable, equal = one_version and all(known), bool(known[0] & known[1])
-    if not equal:
-        first, second = legacy.with_signature(first), legacy.with_signature(second)
-    signatures = [parameters.get("forceSignature") for parameters in (first, second)]
-    if signatures[0] is None or signatures[1] is None:
-        return equal or not comparable
-    exact = comparable and not any(parameters["systemDigest"].get("python") for parameters in (first, second))
-    if exact and (not equal or a["sha256"] == b["sha256"]):
-        return equal
-    same = _same_signature(signatures[0], signatures[1])
-    if same is None or (same and comparable and not equal and "forces" in a.keys() & b.keys()):
+    if "forces" in a and "forces" in b:
+        if len(a["forces"]) != len(b["forces"]):
+            return False
+        pairs = list(zip([a["frame"], *a["forces"]], [b["frame"], *b["forces"]], strict=True)) if one_version else []
+        # One Python function can be pickled in several ways, and one pickle can read other global variables.
+        unlike = [x for x, y in pairs if x and y and x != y]
+        if not all(x.startswith("python") for x in unlike):
+            return False
+        if pairs and all(x and y and not x.startswith("python") for x, y in pairs):
+            return True
+        doubted = bool(unlike)
+    else:
+        # Releases up to 0.3 hashed the whole System, as the script had last edited it.
+        known = [{each["systemDigest"]["sha256"], each.get("editedDigest")} - {None} for each in (first, second)]
+        comparable, equal = one_version and all(known), bool(known[0] & known[1])
+        doubted = comparable and not equal and "forceSignature" in first and "forceSignature" in second
+        if not equal:
+            first, second = legacy.with_signature(first), legacy.with_signature(second)
+        if "forceSignature" not in first or "forceSignature" not in second:
+            return equal or not comparable
+        if comparable and not any(each["systemDigest"].get("python") for each in (first, second)):
+            return equal
+    same = _same_signature(first["forceSignature"], second["forceSignature"])
+    if same is None or (same and doubted):
         cause = "they give no finite energy where they were tried" if same is None else "their Python functions differ"
         message = f"Two Systems are taken to be the same, but that is not certain: {cause}."
         warnings.warn(message, ReliabilityWarning, stacklevel=4)
@@ -74,8 +82,9 @@ def _same_signature(first: Json, second: Json) -> bool | None:
     if first["structure"] != second["structure"] or len(first["rows"]) != len(second["rows"]):
         return False
     # An energy that is next to nothing is mostly rounding, so it is held to the scale of the lattice's forces.
-    same, scale = None, 0.01 * np.abs((first["rows"][0] or [0, 0])[1:]).max()
-    for a, b in zip(first["rows"], second["rows"], strict=True):
+    same, least = None, 0.01 * np.abs((first["rows"][0] or [0, 0])[1:]).max()
+    rows = [(a, b, least) for a, b in zip(first["rows"], second["rows"], strict=True)]
+    for a, b, scale in rows + [(a, b, 0) for a, b in zip(first.get("far", ()), second.get("far", ()), strict=False)]:
         if a is None or b is None:
             if (a or b) and abs((a or b)[-1]) < _OVERFLOW:
                 return False

@@ -38,7 +38,10 @@ def merge(results: Iterable[Result]) -> Any:
             distinct.append(part)
     runs = tuple(itertools.chain.from_iterable(part.runs for part in parts))
     refuse_dependent(runs)
-    best_known = max((p.parameters for p in distinct), key=lambda p: (len(p), p["systemDigest"]["sha256"] is not None))
+    best_known = max(
+        (p.parameters for p in distinct),
+        key=lambda p: (len(p), len(p["systemDigest"]), bool(p["systemDigest"]["sha256"])),
+    )
     merged = from_stored(Stored(parts[0].kind, best_known, runs))
     warn_of_checks(merged)
     return merged
