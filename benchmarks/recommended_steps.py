@@ -2,7 +2,7 @@
 
 python benchmarks/recommended_steps.py [MODEL ...]
 
-Each model is run at the advised step and at a quarter of it.
+Each model is run at the advised step and at a third of it.
 """
 
 import sys
@@ -15,7 +15,7 @@ from openmm import app
 
 import openmm_mws as mws
 
-COUNT, WHITE = 1000, mws.WhiteNoise()
+COUNT, WHITE = 500, mws.WhiteNoise()
 #: The height of U = height (cos x + cos y), kT, the friction coefficient, maxLag, the noise and further arguments.
 MODELS: dict[str, tuple[float, float, float, float, mws.Noise, dict[str, Any]]] = {
     "passive": (1, 0.7, 0.5, 16, WHITE, {}),
@@ -47,7 +47,7 @@ def simulation(name: str, dt: float, stages: int = 1) -> app.Simulation:
 def measured(name: str, dt: float, stages: int) -> mws.MobilityResult:
     made, lag = simulation(name, dt, stages), MODELS[name][3]
     made.reporters.append(reporter := mws.MobilityReporter(None, round(lag / 8 / dt), lag * 1.1))
-    made.step(round(300 * lag / dt))
+    made.step(round(200 * lag / dt))
     return reporter.result()
 
 
@@ -56,7 +56,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or MODELS:
         advice = mws.recommendStep(simulation(name, MODELS[name][3] / 1000))
         step = advice.stepSize.value_in_unit(openmm.unit.picosecond)
-        coarse, fine = measured(name, step, advice.stages), measured(name, step / 4, 1)
+        coarse, fine = measured(name, step, advice.stages), measured(name, step / 3, 1)
         print(f"{name:<10}dt {step:<6g}× {advice.stages}", end="")
         for field in ("mobility", "diffusion"):
             a, b = getattr(coarse, field), getattr(fine, field)

@@ -13,7 +13,7 @@ from ._limits import STEPS
 from ._types import Array
 from .contexts import groups, reading, validity
 from .contexts.binding import Binding
-from .contexts.internals import TrialSteps
+from .contexts.internals import plain_step
 from .contexts.weights import WeightReader
 from .dynamics import chebyshev, variables
 from .errors import blown_up
@@ -21,8 +21,8 @@ from .errors import blown_up
 #: The share of the limit of stability that is used. The stiffest moment of a long run is stiffer than a trial's.
 _MARGIN = 0.5
 #: The change of the forces over a step may move the particles by these shares of the step's own displacement: in all,
-#: and in the part that is not linear in that displacement.
-_CHANGE, _BEND = 0.05, 0.015
+#: and in the part that is not linear in that displacement. A slow noise allows more of that part.
+_CHANGE, _BEND, _SLOW_BEND = 0.2, 0.005, 0.015
 #: The fewest steps in the shortest time of a drive or a colored bath. With `_SLOW` of them the stiff modes follow the
 #: noise so closely that they need not be resolved, and stages may hold it fixed.
 _RESOLVED, _SLOW = 4, 50
@@ -70,7 +70,7 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
         single = min(single, 1 / (_RESOLVED * bath))
     options = {1: single}
     if not reader.recipe.inertial:
-        smooth = min(slow, trial.step_for(2, _BEND))
+        smooth = min(slow, trial.step_for(2, _SLOW_BEND))
         for count in range(1, _MOST_STAGES + 1):
             options[count] = max(
                 options.get(count, 0), min(_MARGIN * chebyshev.stability_limit(count) / stiffness, smooth)
@@ -100,7 +100,7 @@ class _Trial:
         def look() -> None:
             start, ends = reading.positions(self._context), []
             for count in np.diff(counts, prepend=0):
-                openmm.CustomIntegrator.step(integrator, TrialSteps(count))
+                plain_step(integrator, int(count))
                 ends.append(reading.positions(self._context))
             binding.trial(lambda: self._measure(start, ends))
 

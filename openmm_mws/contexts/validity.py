@@ -14,7 +14,7 @@ from ..errors import ReliabilityWarning
 from ..perturbations.parameter import RESERVED
 from . import reading
 from .binding import Binding
-from .internals import TrialSteps, address
+from .internals import address, plain_step
 from .record import ForceRecord
 from .weights import WeightReader, perturbation_index
 
@@ -54,8 +54,8 @@ def check_dynamics(binding: Binding, reader: WeightReader) -> None:
     if reader.dt > 1.001 * (longest := step_for_constraints(reader)):
         warnings.warn(
             "Constrained particles have different frictionCoeff, and OpenMM shares a constraint's correction by mass. "
-            f"That biases the mobility by up to half the difference times the step, here {0.02 * reader.dt / longest:.0%}. "
-            f"Keep the step under {longest:.2g} ps, or give each rigid body one frictionCoeff.",
+            f"At this step that may bias the mobility by {0.02 * reader.dt / longest:.0%}. Keep the step under "
+            f"{longest:.2g} ps, or give each rigid body one frictionCoeff.",
             ReliabilityWarning,
             stacklevel=2,
         )
@@ -136,7 +136,7 @@ def _refuse_wrapped(binding: Binding, integrator: openmm.CustomIntegrator, name:
 
     def evaluated(where: Array) -> Array:
         reading.place(context, where)
-        openmm.CustomIntegrator.step(integrator, TrialSteps(1))
+        plain_step(integrator, 1)
         return variables.per_dof(integrator, target)
 
     # A local F̂ may be zero where the particles are now, so they are also carried across the box together.

@@ -14,6 +14,7 @@ import openmm
 
 from .._arguments import brief, finite_array, indices, positive, unknown, whole
 from .._types import Array, Value
+from ..contexts import reading
 from ..errors import ReliabilityWarning
 from .twin import Twin
 
@@ -38,7 +39,7 @@ class SystemObservable(abc.ABC):
         chosen = None if groups is None else sorted(set(indices(groups, "groups")))
         if chosen is not None and not (chosen and chosen[-1] < 32):
             raise ValueError(f"groups must be one or more force groups from 0 to 31, not {chosen}")
-        self._groups = None if chosen is None else int(np.uint32(sum(1 << group for group in chosen)).astype(np.int32))
+        self._groups = None if chosen is None else reading.mask(sum(1 << group for group in chosen))
         arguments += [f"groups={chosen}"] * (chosen is not None)
         self.__name__ = type(self).__name__ + f"({', '.join(arguments)})" * bool(arguments)
 

@@ -12,7 +12,7 @@ from ..statistics.checks import Check
 from ..statistics.estimate import Average, Estimate, blend, blend_share
 from .base import Result
 from .drawing import COLORS, band
-from .frequency import Field, FrequencyResult
+from .frequency import Field, FrequencyResult, Part
 from .stored import Run
 from .summary import Row
 from .tables import components
@@ -89,7 +89,7 @@ class ResponseResult(Result):
         real, imaginary = frequencies.susceptibility(self._implicit)
         if "explicitTerm" in self.parameters:
             explicit = self._explicit.map(lambda e: e.reshape(-1, *[1] * frequencies.omega.ndim))
-            real = real._replace(average=real.average + explicit)
+            real = Part(real.average + explicit, real.doubt)
         return self._by_frequency(frequencies, {"susceptibility": Field.of(real, imaginary)})
 
     def _offset(self, run: Run) -> Array:
