@@ -1,7 +1,7 @@
 """Small systems, and comparisons in standard errors.
 
 Every simulation is seeded from the name of its test, so nobody chose a seed. A comparison allows SIGMAS standard
-errors, plus a step-size bias where one is stated, and also demands errors small enough for it to mean something.
+errors, plus a step-size bias where one is stated, and also demands errors so small that all this is at most LOOSEST.
 """
 
 import concurrent.futures
@@ -27,8 +27,21 @@ KT, MASS, GAMMA, K, TAU = 1.7, 2.0, 0.75, 3.0, 0.3
 XI = MASS * GAMMA
 TEMPERATURE = mws.reducedTemperature(KT)
 SIGMAS = 4.5
+LOOSEST = 0.25
 
-OPENCL = pytest.param("OpenCL", marks=pytest.mark.opencl)
+
+def slow(*values):
+    """Return a case for `parametrize` that is marked slow, and as needing OpenCL if it names that platform."""
+    return pytest.param(*values, marks=[pytest.mark.slow] + [pytest.mark.opencl] * ("OpenCL" in values))
+
+
+def long(*values):
+    """Like `slow`, for a case that is marked long."""
+    return pytest.param(*values, marks=[pytest.mark.long] + [pytest.mark.opencl] * ("OpenCL" in values))
+
+
+# PoCL takes seconds to compile each new program, so only a few quick tests run on OpenCL.
+OPENCL, QUICK_OPENCL = slow("OpenCL"), pytest.param("OpenCL", marks=pytest.mark.opencl)
 ALL_PLATFORMS = ["Reference", "CPU", OPENCL]
 TWO_PLATFORMS = ["CPU", OPENCL]
 
@@ -39,15 +52,6 @@ needs_python_force = pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reas
 def mostly_slow(values, quick):
     """Mark all but one of some values slow."""
     return [pytest.param(value, marks=[pytest.mark.slow] * (value != quick)) for value in values]
-
-
-def on_both_platforms(values):
-    """Pair each value with CPU and with OpenCL. All but one pair on each platform are marked slow."""
-    return [
-        pytest.param(value, platform, marks=[pytest.mark.slow] * (i != j + 1) + [pytest.mark.opencl] * j)
-        for i, value in enumerate(values)
-        for j, platform in enumerate(("CPU", "OpenCL"))
-    ]
 
 
 def basic_noises(tau=TAU):
@@ -236,6 +240,7 @@ def assert_agrees(measured, expected, *, within, bias=0.0, scale=None):
 
     The scale defaults to the largest expected value.
     """
+    assert SIGMAS * within + bias <= LOOSEST, f"a value that is {SIGMAS * within + bias:.0%} off could pass"
     error = measured.error
     if isinstance(expected, mws.Estimate):
         expected, error = expected.value, np.hypot(error, expected.error)

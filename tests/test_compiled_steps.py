@@ -93,14 +93,14 @@ def soft_system(massless=False):
 
 
 QUICK = {("ou", False, "averaged"), ("psd1", True, "euler")}
+LONG = set(itertools.product(("lorentzian", "blocks", "order3"), [True], ("averaged", "euler")))
 PROGRAMS = [
-    pytest.param(*case, marks=[] if case in QUICK else pytest.mark.slow)
+    case if case in QUICK else s.long(*case) if case in LONG else s.slow(*case)
     for case in itertools.product(s.NOISES, (False, True), ("averaged", "euler"))
 ]
 
 
 @pytest.mark.parametrize(("name", "inertial", "scheme"), PROGRAMS)
-@pytest.mark.long_for("lorentzian-True", "blocks-True", "order3-True")
 def test_every_noise_and_scheme(name, inertial, scheme):
     system, start = soft_system()
     each = np.linspace(0.5, 1.5, COUNT)
@@ -130,12 +130,11 @@ class Everything(mws.Perturbation):
 @pytest.mark.parametrize(
     ("name", "inertial", "options"),
     [
-        ("white", True, {"dimensions": 2}),
-        ("psd2", False, {"stages": 3}),
+        s.long("white", True, {"dimensions": 2}),
+        s.long("psd2", False, {"stages": 3}),
         ("mixed", False, {}),
     ],
 )
-@pytest.mark.long_for("psd2", "white")
 def test_every_perturbation_with_fixed_particles_a_remover_and_a_force_that_is_asked_of_openmm(name, inertial, options):
     system, start = soft_system(massless=True)
     torsion, rmsd = openmm.PeriodicTorsionForce(), openmm.RMSDForce(start[::-1].copy())
@@ -183,8 +182,10 @@ def test_the_numbers_are_normal_and_uniform():
     normals = draw(s.seed(), 5, 2, 10**6).ravel()
     assert stats.kstest(normals, "norm").pvalue > 7e-6
     assert stats.kstest(draw(s.seed(), 5, 3, 10**5, random.fill_uniform).ravel(), "uniform").pvalue > 7e-6
-    for values, expected in ((normals**2, 1), (normals**4, 3), (np.abs(normals) > 4, 2 * stats.norm.sf(4))):
-        s.assert_agrees(s.mean_of(values), expected, within=0.08)
+    for values, expected in ((normals**2, 1), (normals**4, 3)):
+        s.assert_agrees(s.mean_of(values), expected, within=0.002)
+    far = sum(np.count_nonzero(np.abs(draw(s.seed(), 5, 2, 10**6)) > 4) for _ in range(5))
+    s.assert_agrees(mws.Estimate(far, np.sqrt(far)), 15e6 * 2 * stats.norm.sf(4), within=0.04)
 
 
 def test_streams_are_independent_between_particles_axes_steps_channels_and_seeds():
@@ -226,8 +227,7 @@ def test_the_sine_and_the_cosine_are_as_good_as_the_c_librarys():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("inertial", "options"), [(False, {"dimensions": 2, "stages": 2}), (True, {})])
-@pytest.mark.long_for("True")
+@pytest.mark.parametrize(("inertial", "options"), [(False, {"dimensions": 2, "stages": 2}), s.long(True, {})])
 def test_every_drive_with_its_own_weights_and_a_wave(inertial, options):
     system, start = soft_system(massless=True)
     each, noise = np.linspace(0, 2, COUNT), s.BASIC["ou"]

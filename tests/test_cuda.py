@@ -111,9 +111,14 @@ def compile_all(directory, programs, precision):
     return count, len(os.listdir(directory)) - before
 
 
-@pytest.mark.parametrize("precision", ["single", "mixed"])
-@pytest.mark.parametrize("programs", [noises, stages, perturbations, drives, expressions, sixteen_fields])
-@pytest.mark.long_for("stages-single", "perturbations-single", "drives-single", "expressions-single", "fields-single")
+@pytest.mark.parametrize(
+    ("programs", "precision"),
+    [
+        (noises, "single"),
+        *(s.long(each, "single") for each in (stages, perturbations, drives, expressions, sixteen_fields)),
+        *((each, "mixed") for each in (noises, stages, perturbations, drives, expressions, sixteen_fields)),
+    ],
+)
 def test_programs_compile(programs, precision, driver):
     count, modules = elsewhere(compile_all, driver, programs, precision)
     assert modules >= count > 0

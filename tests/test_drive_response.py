@@ -56,12 +56,6 @@ def test_a_swimmers_mobility_and_its_response_to_speed_in_a_periodic_potential(n
     assert exact.mobility()[0] < 0.95 / s.XI
 
 
-def quick_and_opencl(values, quick=None):
-    """Each value is slow and on OpenCL, which is the fastest of OpenMM's platforms for vector steps."""
-    slow = [pytest.param(value, "OpenCL", marks=[pytest.mark.slow, pytest.mark.opencl]) for value in values]
-    return slow + [(quick, "compiled")] * (quick is not None)
-
-
 def square(x):
     return np.mean(x * x, axis=1)
 
@@ -73,7 +67,9 @@ STRENGTHENED = {
 }
 
 
-@pytest.mark.parametrize(("name", "platform"), quick_and_opencl(list(STRENGTHENED)[1:], "brownian"))
+@pytest.mark.parametrize(
+    ("name", "platform"), [("brownian", "compiled"), *(s.slow(name, "OpenCL") for name in list(STRENGTHENED)[1:])]
+)
 def test_in_a_well_the_drives_share_of_the_variance_grows_as_the_square_of_their_strength(name, platform):
     (bath, activity), rate, count = STRENGTHENED[name], s.K / s.XI, 600
     stepper = s.integrator(bath, 0.02, activity=activity, perturbations={"more": mws.ActivityPerturbation()})
@@ -82,26 +78,6 @@ def test_in_a_well_the_drives_share_of_the_variance_grows_as_the_square_of_their
     noise, t = s.BASIC["psd2" if "psd2" in name else "ou"], np.linspace(0, 8, 4001)
     variance = 3 / rate * np.trapezoid(noise.correlation(t) / noise.correlation(0) * np.exp(-rate * t), t)
     s.assert_agrees(result.limit, 2 * variance, within=0.035, bias=0.02)
-
-
-@pytest.mark.parametrize(("kT", "platform"), quick_and_opencl([0.3, 0]))
-def test_a_chiral_noise_carries_the_weight_of_a_field(kT, platform):
-    """F̂ = (y, -x, 0) turns the particle with or against its drive, which only the crossed weights can see."""
-    count, omega, speed, rate, dt = 800, 4.0, 5.0, s.K / s.XI, 0.01
-    activity = mws.ActiveNoise(OU, speed=speed, angularVelocity=omega)
-    fields = {"curl": mws.FieldPerturbation("y", "-x", "0"), "softer": mws.FieldPerturbation("x", "y", "z")}
-    stepper = s.integrator(WHITE, dt, temperature=mws.reducedTemperature(kT), activity=activity, perturbations=fields)
-    reporters = [mws.ResponseReporter(None, 20, 3, square, name, perParticle=True) for name in fields]
-    results = s.measure(s.simulation(s.wells(count), stepper, platform), 5000, *reporters, settle=300)
-
-    def variance(curl, softer):
-        k = rate - softer / s.XI
-        turning = [omega + curl / s.XI] * 2 + [0]
-        return kT / (k * s.XI) + np.mean([speed**2 / 3 / k * np.real(1 / (k + 1 / s.TAU + 1j * w)) for w in turning])
-
-    for result, change in zip(results, 1e-5 * np.eye(2), strict=True):
-        expected = (variance(*change) - variance(*-change)) / 2e-5
-        s.assert_agrees(result.limit, expected, within=0.15, bias=0.03)
 
 
 def chains(copies, length, spring, well):
@@ -116,7 +92,7 @@ def chains(copies, length, spring, well):
     return system, start, well * np.eye(length) + spring * stretch.T @ stretch
 
 
-@pytest.mark.parametrize(("kind", "platform"), quick_and_opencl(["tumbling", "athermal ou"]))
+@pytest.mark.parametrize(("kind", "platform"), [s.slow("tumbling", "OpenCL"), s.slow("athermal ou", "OpenCL")])
 def test_an_active_and_a_passive_bead_on_a_spring(kind, platform):
     """Second moments see only the correlation of a drive, so one linear system serves for all."""
     copies, speed, dt = 800, 4.0, 0.01
@@ -135,15 +111,12 @@ def test_an_active_and_a_passive_bead_on_a_spring(kind, platform):
     for i, result in enumerate(results):
         s.assert_agrees(result.chi, exact.response(t)[:, i, i], within=0.015, bias=0.005)
         s.assert_agrees(result.msd, 3 * exact.msd(t)[:, i], within=0.015, bias=0.01)
-    s.assert_agrees(2 * across.response, exact.response(t)[:, 1, 0], within=0.06, bias=0.01)
+    s.assert_agrees(2 * across.response, exact.response(t)[:, 1, 0], within=0.035, bias=0.01)
 
 
-@pytest.mark.parametrize("platform", ["compiled", s.OPENCL])
 @pytest.mark.slow
-@pytest.mark.long_for("compiled")
-def test_a_chain_under_shared_noise(platform):
+def test_a_chain_under_shared_noise():
     length, kT, dt = 6, 0.9, 0.02
-    steps, within = (200_000, 0.03) if platform == "compiled" else (10_000, 0.12)
     system, start, stiffness = chains(1, length, 3.0, 2.0)
     loadings = 3 * np.column_stack([np.linspace(1, 0, length), np.cos(np.arange(length))])
     stepper = s.integrator(WHITE, dt, temperature=mws.reducedTemperature(kT), activity=mws.SharedNoise(OU, loadings))
@@ -153,12 +126,10 @@ def test_a_chain_under_shared_noise(platform):
         return np.mean(x * x[0], axis=1)
 
     reporters = mws.MobilityReporter(None, 100, 4), mws.ResponseReporter(None, 100, 2, with_the_first, "x")
-    result, moments = s.measure(s.simulation(system, stepper, platform, start), steps, *reporters, settle=300)
-    s.assert_agrees(moments.mean, exact.covariance[0, :length], within=within, bias=0.01)
-    s.assert_agrees(result.msd, 3 * exact.msd(result.time).mean(axis=1), within=within, bias=0.01)
-    s.assert_agrees(
-        result.chi, np.einsum("tii->t", exact.response(result.time)) / length, within=2 * within, bias=0.005
-    )
+    result, moments = s.measure(s.simulation(system, stepper, "compiled", start), 300_000, *reporters, settle=300)
+    s.assert_agrees(moments.mean, exact.covariance[0, :length], within=0.03, bias=0.01)
+    s.assert_agrees(result.msd, 3 * exact.msd(result.time).mean(axis=1), within=0.03, bias=0.01)
+    s.assert_agrees(result.chi, np.einsum("tii->t", exact.response(result.time)) / length, within=0.05, bias=0.005)
 
 
 def tracers_in_a_chiral_bath(omega, pull=0.0):

@@ -58,18 +58,22 @@ def ideal_gas(count):
     return system, np.random.default_rng(0).uniform(0, 20, (count, 3))
 
 
-#: A plain Brownian swimmer has the program of a chiral one. One that treats each axis alike needs only one dimension.
-CASES = [*itertools.product(["chiral brownian", "tumbling", "chiral ou", "shared"], [3, 2]), ("ou", 2), ("psd2", 3)]
-
-
+@pytest.mark.slow
 @pytest.mark.opencl
 @pytest.mark.parametrize(
-    ("kind", "d"), [CASES[0], *(pytest.param(*case, marks=pytest.mark.slow) for case in CASES[1:])]
+    ("kind", "d"),
+    # A plain Brownian swimmer has the program of a chiral one. A drive that treats all axes alike needs only one d.
+    [
+        *itertools.product(["chiral brownian", "tumbling", "chiral ou"], [3, 2]),
+        s.long("shared", 3),
+        ("shared", 2),
+        ("ou", 2),
+        ("psd2", 3),
+    ],
 )
-@pytest.mark.long_for("shared-3")
-@pytest.mark.everyday
 def test_free_particles_have_the_exact_msd_and_response(kind, d):
-    count, steps, dt = (64, 5000, 0.03) if kind == "shared" else (1536, 1000, 0.02)
+    # More particles do not average a shared noise away. That takes a longer run and shorter lags.
+    count, steps, dt, lags = (64, 8000, 0.03, 20) if kind == "shared" else (1536, 1000, 0.02, 40)
     gamma, kT = s.GAMMA * np.linspace(0.7, 1.5, count), s.KT * np.linspace(0.6, 0.2, count)
     xi = s.MASS * gamma
     activity, swim = drive_and_msd(kind, count, d, xi)
@@ -77,18 +81,19 @@ def test_free_particles_have_the_exact_msd_and_response(kind, d):
     stepper = s.integrator(WHITE, dt, False, mws.reducedTemperature(kT), gamma, dimensions=d, activity=activity)
     sim = s.simulation(system, stepper, "OpenCL", start)
     halves = [slice(0, None, 2), slice(1, None, 2)]
-    reporters = [mws.MobilityReporter(None, 10, 40 * dt, atomSubset=range(count)[half]) for half in halves]
+    reporters = [mws.MobilityReporter(None, 10, lags * dt, atomSubset=range(count)[half]) for half in halves]
     for half, result in zip(halves, s.measure(sim, steps, *reporters), strict=True):
         t = result.time
         # The averaged scheme takes half a step off a white noise's MSD, and up to 3% off a drive's at the first lag.
         expected = (2 * d * np.outer(t - 0.495 * dt, kT / xi) + swim(t))[:, half].mean(axis=1)
-        s.assert_agrees(result.msd / expected, np.ones(len(t)), within=0.09 if kind == "shared" else 0.017, bias=0.01)
+        s.assert_agrees(result.msd / expected, np.ones(len(t)), within=0.05 if kind == "shared" else 0.017, bias=0.01)
         s.assert_agrees(result.chi, t * np.mean(1 / xi[half]), within=0.01, bias=0.001)
     assert d == 3 or np.abs(s.positions(sim)[:, 2] - start[:, 2]).max() < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.opencl
-@pytest.mark.parametrize("kind", s.mostly_slow(["chiral ou", "psd2", "two"], "chiral ou"))
+@pytest.mark.parametrize("kind", [s.long("chiral ou"), s.long("psd2"), "two"])
 def test_a_gaussian_drive_alone_carries_the_weight(kind):
     """Without the control variate, nothing but the weights can give t/ξ."""
     count, xi = 512, s.XI * np.ones(512)
@@ -124,10 +129,11 @@ def forces_along(activity, steps, dt, d, count=4000):
     return np.array(found)
 
 
-@pytest.mark.parametrize("d", [2, 3])
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["brownian", "tumbling", "ou"])
-@pytest.mark.long_for("brownian-2", "ou-3", "tumbling-2")
+@pytest.mark.parametrize(
+    ("kind", "d"),
+    [("brownian", 3), ("tumbling", 3), ("ou", 2), s.long("brownian", 2), s.long("tumbling", 2), s.long("ou", 3)],
+)
 def test_drives_start_stationary_and_keep_their_persistence_at_a_long_step(kind, d):
     """A step is 0.6 of the persistence time, where a first-order scheme would be 15% or more off."""
     dt, rate, omega, speed = 0.3, 2.0, 1.5 * (kind != "tumbling"), 2.5
@@ -168,11 +174,11 @@ def test_a_swimmer_without_noise_runs_on_its_line_or_its_circle():
 
 def test_shared_forces_are_the_loadings_times_modes_of_unit_variance():
     loadings = np.array([[1, 0], [0, 2], [3, -1], [0, 0.0]])
-    forces = forces_along(mws.SharedNoise(PSD2, loadings), 1500, 0.3, 3, count=4)
+    forces = forces_along(mws.SharedNoise(PSD2, loadings), 3000, 0.3, 3, count=4)
     modes = forces[:, :2] / np.array([1, 2])[:, None]
     np.testing.assert_allclose(forces, loadings @ modes, atol=1e-9)
     flat = modes.reshape(-1, 6)
-    s.assert_agrees(s.mean_of(flat[:, :, None] * flat[:, None], blocks=30), np.eye(6), within=0.065)
+    s.assert_agrees(s.mean_of(flat[:, :, None] * flat[:, None], blocks=30), np.eye(6), within=0.05)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The simulated noise, and χ where it is known exactly, on every platform."""
 
+import itertools
+
 import numpy as np
 import openmm
 import pytest
@@ -28,21 +30,35 @@ def test_force_has_its_correlation_from_the_first_step(name, platform):
     assert abs(np.corrcoef(force[0, :-1], force[0, 1:])[0, 1]) < s.SIGMAS / np.sqrt(12000)
 
 
-@pytest.mark.parametrize("platform", [pytest.param("Reference", marks=pytest.mark.slow), *s.TWO_PLATFORMS])
-@pytest.mark.parametrize("tau", [s.TAU, 0.001], ids=["slow", "faster than the step"])
-@pytest.mark.parametrize("name", s.mostly_slow(s.BASIC, "ou"))
-@pytest.mark.long_for("psd1", "white-slow")
-@pytest.mark.slow_for("faster")
-@pytest.mark.everyday
-def test_free_and_trapped_particles(name, tau, platform):
+TIMES = {"slow": s.TAU, "faster than the step": 0.001}
+QUICK_ON_OPENCL = {("ou", "slow", "OpenCL")}
+SLOW = {
+    ("ou", "slow", "CPU"),
+    ("psd2", "slow", "OpenCL"),
+    ("white", "faster than the step", "CPU"),
+    ("ou", "faster than the step", "OpenCL"),
+    ("psd2", "faster than the step", "Reference"),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "pace", "platform"),
+    [
+        pytest.param(*case, marks=pytest.mark.opencl)
+        if case in QUICK_ON_OPENCL
+        else (s.slow if case in SLOW else s.long)(*case)
+        for case in itertools.product(s.BASIC, TIMES, ("Reference", "CPU", "OpenCL"))
+    ],
+)
+def test_free_and_trapped_particles(name, pace, platform):
     """Half of the particles are free. The control variate is off, since it would make their answer exact."""
-    noise, count = s.basic_noises(tau)[name], 250
+    noise, count = s.basic_noises(TIMES[pace])[name], 250
     system = s.particles(2 * count)
     system.addForce(s.external(count, f"{K}*(x^2 + y^2 + z^2)/2"))
     sim = s.simulation(system, s.integrator(noise, 0.01), platform)
     free, trapped = s.measure(
         sim,
-        6000 if tau == s.TAU else 4000,
+        6000 if pace == "slow" else 4000,
         mws.MobilityReporter(None, 25, 0.75, atomSubset=range(count, 2 * count), controlVariate=False),
         mws.MobilityReporter(None, 25, 3, atomSubset=range(count)),
         settle=400,
@@ -87,9 +103,9 @@ def test_order_of_convergence():
     """The error of ⟨cos 2x⟩ in a double well under white noise, against the Boltzmann distribution."""
 
     def error(scheme, dt, steps):
-        system = s.particles(3000)
-        system.addForce(s.external(3000, "(x^2 + y^2 + z^2)*1.5 + 1.5*(cos(2*x) + cos(2*y) + cos(2*z))"))
-        sim = s.simulation(system, s.integrator(s.BASIC["white"], dt, scheme=scheme))
+        system = s.particles(20_000)
+        system.addForce(s.external(20_000, "(x^2 + y^2 + z^2)*1.5 + 1.5*(cos(2*x) + cos(2*y) + cos(2*z))"))
+        sim = s.simulation(system, s.integrator(s.BASIC["white"], dt, scheme=scheme), "compiled")
         sim.step(50)
         samples = []
         for _ in range(steps // 5):
@@ -108,7 +124,7 @@ def test_order_of_convergence():
         (coarse, coarse_error), (fine, fine_error) = errors[scheme]
         measured = np.log2(coarse / fine)
         spread = np.hypot(coarse_error / coarse, fine_error / fine) / np.log(2)
-        assert spread < 0.2
+        assert spread < 0.08  # So that neither order can pass for the other.
         assert abs(measured - order) < s.SIGMAS * spread + 0.2  # The next order in dt is not negligible here.
     assert abs(errors["averaged"][1][0]) < abs(errors["euler"][1][0]) / 4
 
@@ -130,7 +146,19 @@ def test_setters_act_on_a_live_context(platform, inertial):
     s.assert_agrees(result.mobility, 1 / (8 * MASS), within=0.03)
 
 
-@pytest.mark.parametrize(("name", "platform"), s.on_both_platforms(s.BASIC))
+@pytest.mark.parametrize(
+    ("name", "platform"),
+    [
+        ("ou", "CPU"),
+        s.slow("white", "OpenCL"),
+        s.slow("psd1", "OpenCL"),
+        s.slow("psd2", "CPU"),
+        s.long("white", "CPU"),
+        s.long("ou", "OpenCL"),
+        s.long("psd1", "CPU"),
+        s.long("psd2", "OpenCL"),
+    ],
+)
 def test_inertial_oscillator(name, platform):
     sim = s.simulation(s.wells(400), s.integrator(s.BASIC[name], 0.05, inertial=True), platform)
     result = s.measure(sim, 3000, mws.MobilityReporter(None, 10, 4), settle=300)

@@ -57,7 +57,8 @@ def pushed_mobility(noise, dt, lag, repeats, strength=0.6):
     return s.mean_of(samples)
 
 
-@pytest.mark.parametrize("name", s.mostly_slow(s.BASIC, "ou"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["white", "ou", s.long("psd1"), "psd2"])
 def test_mobility_against_real_forces(name):
     noise, (system, start) = s.basic_noises(0.1)[name], soft_fluid()
     sim = s.simulation(system, s.integrator(noise, 0.004), "CPU", start)
@@ -84,15 +85,15 @@ def test_box_crossings_and_other_reporters_leave_the_results_right(platform, tri
         app.StateDataReporter(log, 70, temperature=True),
         app.CheckpointReporter(str(tmp_path / "state.chk"), 1000),
     ]
-    result = s.measure(sim, 8000, mws.MobilityReporter(None, 50, 0.8))
+    result = s.measure(sim, 8000, mws.MobilityReporter(None, 50, 0.4))
     sim.reporters[1].close()
-    s.assert_agrees(result.effectiveTemperature, s.TEMPERATURE._value, within=0.08)
-    s.assert_agrees(result.chi, result.msd.value / (6 * KT), within=0.04, bias=0.005)
+    s.assert_agrees(result.effectiveTemperature, s.TEMPERATURE._value, within=0.035)
+    s.assert_agrees(result.chi, result.msd.value / (6 * KT), within=0.03, bias=0.005)
 
     top = mdtraj.Topology.from_openmm(topology)
     path = mdtraj.load(tmp_path / "unwrapped.dcd", top=top).xyz.astype(float)
     assert np.abs(path - mdtraj.load(tmp_path / "wrapped.dcd", top=top).xyz).max() > LENGTH
-    msd = [np.square(path[lag:] - path[:-lag]).sum(axis=2).mean() for lag in range(1, 5)]
+    msd = [np.square(path[lag:] - path[:-lag]).sum(axis=2).mean() for lag in (1, 2)]
     assert result.msd.value == pytest.approx(msd, rel=1e-5)
     s.assert_agrees(s.mean_of(np.loadtxt(io.StringIO(log.getvalue()))), s.TEMPERATURE._value, within=0.02)
 
@@ -106,17 +107,14 @@ def neighbours(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "platform"), [("psd1", "CPU"), pytest.param("psd2", "OpenCL", marks=pytest.mark.opencl)]
-)
-@pytest.mark.long_for("OpenCL")
-def test_pair_distribution_responds_to_kappa_as_in_a_twin(name, platform):
-    tau, steps = {"psd1": (0.05, 45000), "psd2": (0.025, 55000)}[name]  # Smooth noise has the larger variance.
+@pytest.mark.parametrize("name", ["psd1", s.long("psd2")])
+def test_pair_distribution_responds_to_kappa_as_in_a_twin(name):
+    tau, steps = {"psd1": (0.05, 300_000), "psd2": (0.025, 400_000)}[name]  # Smooth noise has the larger variance.
     noise, dt, lag, shift = s.basic_noises(tau)[name], 0.004, 25, 0.15
     system, start = soft_fluid()
     stepper = s.integrator(noise, dt, perturbations={"kappa": mws.ParameterPerturbation(system, "kappa")})
-    sim = s.simulation(system, stepper, platform, start)
-    result = s.measure(sim, steps, mws.ResponseReporter(None, 5, lag * dt, neighbours, "kappa"), settle=500)
+    sim = s.simulation(system, stepper, "compiled", start)
+    result = s.measure(sim, steps, mws.ResponseReporter(None, lag, lag * dt, neighbours, "kappa"), settle=500)
 
     twin = s.simulation(soft_fluid()[0], s.integrator(noise, dt), "CPU", s.positions(sim))
     samples = []
@@ -129,7 +127,7 @@ def test_pair_distribution_responds_to_kappa_as_in_a_twin(name, platform):
             ends.append(neighbours(s.positions(twin)))
             twin.context.loadCheckpoint(origin)
         samples.append((ends[0] - ends[1]) / (2 * shift))
-    s.assert_agrees(result.response[-1], s.mean_of(samples), within=0.1, bias=0.01)
+    s.assert_agrees(result.response[-1], s.mean_of(samples), within=0.05, bias=0.01)
 
 
 @pytest.mark.slow
@@ -151,7 +149,7 @@ def test_weights_follow_their_particles_through_reordering(platform):
         assert np.abs(ours - twin).max() < 2e-3 * np.abs(twin).max()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @s.needs_python_force
 def test_sheared_cluster_against_a_sheared_twin():
     count, noise, dt, rate = 5, s.BASIC["ou"], 0.01, 0.3
@@ -169,8 +167,8 @@ def test_sheared_cluster_against_a_sheared_twin():
 
     start = np.random.default_rng(0).normal(size=(count, 3))
     stepper = s.integrator(noise, dt, perturbations={"shear": mws.FieldPerturbation("y", "0", "0")})
-    sim = s.simulation(cluster(), stepper, positions=start)
-    result = s.measure(sim, 150000, mws.ResponseReporter(None, 20, 0.8, xy, "shear"), settle=500)
+    sim = s.simulation(cluster(), stepper, "compiled", start)
+    result = s.measure(sim, 400_000, mws.ResponseReporter(None, 80, 0.8, xy, "shear"), settle=500)
 
     def shear(state):
         y = state.getPositions(asNumpy=True)._value[:, 1]
@@ -179,8 +177,8 @@ def test_sheared_cluster_against_a_sheared_twin():
     system = cluster()
     system.addForce(openmm.PythonForce(shear, {"rate": 0}))
     twin, samples = s.simulation(system, s.integrator(noise, dt), positions=s.positions(sim)), []
-    for _ in range(150):
-        twin.step(150)
+    for _ in range(450):
+        twin.step(80)
         origin, ends = twin.context.createCheckpoint(), []
         for sign in (1, -1):
             twin.context.setParameter("rate", sign * rate)
@@ -188,7 +186,7 @@ def test_sheared_cluster_against_a_sheared_twin():
             ends.append(xy(s.positions(twin)))
             twin.context.loadCheckpoint(origin)
         samples.append((ends[0] - ends[1]) / (2 * rate))
-    s.assert_agrees(result.response[-1], s.mean_of(samples), within=0.08, bias=0.01)
+    s.assert_agrees(result.response[-1], s.mean_of(samples), within=0.05, bias=0.01)
     alone = (
         mws.HarmonicWell(s.TEMPERATURE, s.GAMMA, noise, stiffness=s.K, mass=s.MASS).stiffnessResponse(0.8).response / 2
     )

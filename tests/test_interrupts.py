@@ -65,8 +65,7 @@ def assert_equals_brute_force(reporter, end):
 
 
 @pytest.mark.parametrize("every", [47, pytest.param(2, marks=pytest.mark.long)])
-@pytest.mark.parametrize(("attached", "error"), [(False, KeyboardInterrupt), (True, MemoryError)])
-@pytest.mark.long_for("MemoryError")
+@pytest.mark.parametrize(("attached", "error"), [(False, KeyboardInterrupt), s.long(True, MemoryError)])
 def test_an_interrupt_at_any_line_of_a_report_loses_nothing(attached, error, every, tmp_path):
     """The report at step 405 is the one that joins the blocks in pairs. It also writes both files.
 

@@ -16,8 +16,10 @@ def distances(x, pairs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("inertial", "platform"), s.on_both_platforms([False, True]))
-@pytest.mark.long_for("CPU")
+@pytest.mark.parametrize(
+    ("inertial", "platform"),
+    [s.slow(False, "OpenCL"), s.slow(True, "OpenCL"), s.long(False, "CPU"), s.long(True, "CPU")],
+)
 def test_rigid_dimers_against_a_pushed_twin(platform, inertial):
     """Dimers of unequal masses sit in wells. The last two thirds have a real force of ±1 on their light end."""
     count, force = 200, 1.0
@@ -56,8 +58,7 @@ def water():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
-@pytest.mark.long_for("OpenCL")
+@pytest.mark.parametrize("platform", ["CPU", s.long("OpenCL")])
 def test_water_with_a_virtual_site_obeys_the_fluctuation_dissipation_theorem(platform):
     system, topology, start = water()
     assert any(isinstance(force, openmm.CMMotionRemover) for force in system.getForces())

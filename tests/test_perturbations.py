@@ -31,8 +31,8 @@ def assert_evaluated_as_lepton_does(texts, platform, precision="mixed"):
     ("platform", "precision"),
     [
         ("CPU", ""),
-        pytest.param("OpenCL", "mixed", marks=s.OPENCL.marks),
-        pytest.param("OpenCL", "single", marks=[*s.OPENCL.marks, pytest.mark.slow]),
+        s.slow("OpenCL", "mixed"),
+        s.slow("OpenCL", "single"),
     ],
 )
 def test_awkward_expressions_compile_and_equal_openmms_own_values(platform, precision):
@@ -135,7 +135,7 @@ def test_a_field_that_is_no_gradient_on_a_site_midway_between_trapped_parents(pl
     reporter = mws.ResponseReporter(None, 10, 1, xy, "shear", perParticle=True, atomSubset=np.arange(3 * count) % 3 < 2)
     result = s.measure(sim, 2500, reporter, settle=200)
     well = mws.HarmonicWell(s.TEMPERATURE, s.GAMMA, noise, stiffness=s.K, mass=s.MASS)
-    s.assert_agrees(result.response, well.stiffnessResponse(result.time).response / 8, within=0.07, bias=0.02)
+    s.assert_agrees(result.response, well.stiffnessResponse(result.time).response / 8, within=0.045, bias=0.02)
 
 
 class OnASite(mws.Perturbation):
@@ -198,6 +198,7 @@ class Squeeze(mws.Perturbation):
         return {}
 
 
+@pytest.mark.slow
 @pytest.mark.opencl
 def test_whatever_wrapping_would_change_is_refused_on_a_gpu_platform_and_nothing_else():
     fluid, bond = mws.YukawaFluid(40, seed=1), openmm.HarmonicBondForce()

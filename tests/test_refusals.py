@@ -135,6 +135,7 @@ def test_other_set_ups_that_break_the_formula():
     refused(s.simulation(system, stepper), mws.ResponseReporter(None, 10, 1, first_x, "p"), "smaller delta")
 
 
+@pytest.mark.slow
 @pytest.mark.opencl
 def test_a_field_that_wrapping_would_change_is_refused_on_a_gpu_platform():
     fluid = mws.YukawaFluid(51, seed=1)
@@ -268,6 +269,7 @@ def test_blow_ups_are_caught_with_a_step_to_try(cause, platform):
     assert sim.currentStep <= 100
 
 
+@pytest.mark.slow
 @pytest.mark.opencl
 def test_single_precision_warns():
     sim = s.simulation(s.wells(3), s.integrator(), "OpenCL", precision="single")

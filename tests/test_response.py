@@ -24,34 +24,45 @@ def exact(noise):
     return mws.HarmonicWell(TEMPERATURE, GAMMA, noise, stiffness=K, mass=MASS)
 
 
-@pytest.mark.parametrize("name", s.mostly_slow(["ou", "psd1", "psd2", *s.GENERAL], "psd2"))
-@pytest.mark.long_for("lorentzian", "blocks", "order3")
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ou", "psd1", "psd2", *map(s.long, s.GENERAL)])
 def test_both_indices_term_by_term(name):
-    noise, system = s.NOISES[name], s.wells(200)
-    stepper = s.integrator(noise, 0.01, perturbations={"soften": softening(system)}, scheme="euler")
+    """The chain against the paper's equations. Terms too small to show here are held by test_weight_terms.py."""
+    noise, system = s.NOISES[name], s.wells(2000)
+    stepper = s.integrator(noise, 0.005, perturbations={"soften": softening(system)}, scheme="euler")
     first, second = s.measure(
-        s.simulation(system, stepper),
-        {"order3": 12000, "mixed": 24000}.get(name, 9000),
-        mws.ResponseReporter(None, 10, 1, lambda x: x[:, 1], "y", perParticle=True),
-        mws.ResponseReporter(None, 10, 1, square, "soften", perParticle=True),
-        settle=500,
+        s.simulation(system, stepper, "compiled"),
+        {"order3": 24000, "mixed": 48000}.get(name, 18000),
+        mws.ResponseReporter(None, 20, 1, lambda x: x[:, 1], "y", perParticle=True),
+        mws.ResponseReporter(None, 20, 1, square, "soften", perParticle=True),
+        settle=1000,
     )
     truths = exact(noise).forceResponse(first.time), exact(noise).stiffnessResponse(first.time)
     for result, truth in zip((first, second), truths, strict=True):
-        # Euler's error is of first order: kdt/ξ is 0.02, and dt over the noise's fastest time up to 0.1.
-        s.assert_agrees(result.response, truth.response, within=0.02, bias=0.015)
+        # Euler's error is of first order: kdt/ξ is 0.01, and dt over the noise's fastest time up to 0.05.
+        s.assert_agrees(result.response, truth.response, within=0.007, bias=0.008)
         assert sum(term.value for term in result.terms.values()) == pytest.approx(result.response.value)
         if name in s.BASIC:
             for key, term in truth.terms.items():
-                s.assert_agrees(result.terms[key], term, within=0.02, bias=0.02, scale=truth.response.max())
+                s.assert_agrees(result.terms[key], term, within=0.007, bias=0.01, scale=truth.response.max())
     if name == "ou":
         other = exact(s.BASIC["psd1"]).stiffnessResponse(1.0).response
         assert abs(second.response.value[-1] - other) > 2 * s.SIGMAS * second.response.error[-1]
 
 
-@pytest.mark.parametrize(("name", "platform"), s.on_both_platforms(s.BASIC))
-@pytest.mark.long_for("psd1-CPU", "psd2-CPU", "ou-OpenCL")
-@pytest.mark.slow_for("ou-CPU")
+@pytest.mark.parametrize(
+    ("name", "platform"),
+    [
+        s.slow("white", "CPU"),
+        s.slow("ou", "CPU"),
+        s.slow("psd1", "OpenCL"),
+        s.slow("psd2", "OpenCL"),
+        s.long("white", "OpenCL"),
+        s.long("ou", "OpenCL"),
+        s.long("psd1", "CPU"),
+        s.long("psd2", "CPU"),
+    ],
+)
 def test_three_kinds_of_perturbation_at_once_give_the_long_time_limit(name, platform):
     """Each is F̂ = x, so they must agree with each other to rounding, and with the exact limit."""
     system = s.particles(200)
@@ -70,21 +81,13 @@ def test_three_kinds_of_perturbation_at_once_give_the_long_time_limit(name, plat
     s.assert_agrees(field.mean, exact(s.BASIC[name]).variance, within=0.02, bias=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "platform", ["Reference", pytest.param("OpenCL", marks=[pytest.mark.opencl, pytest.mark.slow])]
+    ("name", "inertial"), [("psd2", False), ("psd1", True), s.long("white", False), s.long("mixed", True)]
 )
-@pytest.mark.parametrize(
-    ("name", "inertial"),
-    [
-        ("psd2", False),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("white", False), ("psd1", True), ("mixed", True)]),
-    ],
-)
-@pytest.mark.long_for("mixed", "psd1-True-Reference")
-@pytest.mark.slow_for("Reference")
-def test_weights_are_the_exact_derivative_of_the_chain_at_a_huge_step(name, inertial, platform):
+def test_weights_are_the_exact_derivative_of_the_chain_at_a_huge_step(name, inertial):
     """At kdt/ξ = 0.5 the chain is far from the equation. Twins at c ± 0.6 share the Context and have that same bias."""
-    count, shift = 400, 0.6
+    count, shift = 1000, 0.6
     system = s.particles(3 * count)
     force = openmm.CustomExternalForce(
         f"{K}*r2/2 + (c + twin)*(cos(2*x) + cos(2*y) + cos(2*z))/2; r2 = x^2 + y^2 + z^2"
@@ -97,7 +100,7 @@ def test_weights_are_the_exact_derivative_of_the_chain_at_a_huge_step(name, iner
     perturbations = {"c": mws.ParameterPerturbation(system, "c")}
     friction = 2.5 if inertial else GAMMA
     stepper = s.integrator(s.NOISES[name], 0.25, inertial, friction=friction, perturbations=perturbations)
-    sim = s.simulation(system, stepper, platform)
+    sim = s.simulation(system, stepper, "compiled")
     reporter = mws.ResponseReporter(None, 2, 8, square, "c", perParticle=True, atomSubset=range(count))
     sim.step(100)
     sim.reporters.append(reporter)
@@ -106,7 +109,7 @@ def test_weights_are_the_exact_derivative_of_the_chain_at_a_huge_step(name, iner
         sim.step(12)
         _, plus, minus = square(s.positions(sim)).reshape(3, count).mean(axis=1)
         twins.append((plus - minus) / (2 * shift))
-    s.assert_agrees(reporter.result().limit, s.mean_of(twins, 30), within=0.07)
+    s.assert_agrees(reporter.result().limit, s.mean_of(twins, 30), within=0.02)
 
 
 @pytest.mark.slow
@@ -131,8 +134,7 @@ def rouse_chains(chains, beads):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
-@pytest.mark.long_for("CPU")
+@pytest.mark.parametrize("platform", [s.long("CPU"), s.OPENCL])
 def test_rouse_chain_against_its_normal_modes(platform):
     chains, beads, noise = 60, 4, s.BASIC["ou"]
     system = rouse_chains(chains, beads)
@@ -162,12 +164,12 @@ def test_rouse_chain_against_its_normal_modes(platform):
 def test_a_global_array_observable():
     """One particle's moments under a force along x: ⟨x⟩ moves by χ, and the rest stay."""
     sim = s.simulation(s.wells(1), s.integrator(s.BASIC["ou"], 0.02))
-    reporter = mws.ResponseReporter(None, 10, 1, lambda x: np.array([x[0], x[0] ** 2]) + 1000, "x")
-    result = s.measure(sim, 60000, reporter, settle=200)
-    expected = np.zeros((5, 2, 3))
+    reporter = mws.ResponseReporter(None, 25, 1, lambda x: np.array([x[0], x[0] ** 2]) + 1000, "x")
+    result = s.measure(sim, 240_000, reporter, settle=200)
+    expected = np.zeros((2, 2, 3))
     expected[:, 0, 0] = (1 - np.exp(-K * result.time / XI)) / K
-    s.assert_agrees(result.response, expected, within=0.09, bias=0.01)
-    s.assert_agrees(result.mean[1], 1000 + exact(s.BASIC["ou"]).variance, within=0.08, bias=0.02, scale=0.35)
+    s.assert_agrees(result.response, expected, within=0.05, bias=0.01)
+    s.assert_agrees(result.mean[1], 1000 + exact(s.BASIC["ou"]).variance, within=0.04, bias=0.02, scale=0.35)
 
 
 @pytest.mark.slow
@@ -182,7 +184,7 @@ def test_a_histogram_responds_as_the_boltzmann_distribution():
     def change(x):
         return x / KT * np.exp(-K * x * x / (2 * KT)) / np.sqrt(2 * np.pi * KT / K)
 
-    s.assert_agrees(result.limit, [integrate.quad(change, a, a + 2 / 3)[0] for a in edges[:-1]], within=0.06)
+    s.assert_agrees(result.limit, [integrate.quad(change, a, a + 2 / 3)[0] for a in edges[:-1]], within=0.03)
 
 
 def dihedral_cosine(x):
@@ -211,8 +213,7 @@ def test_mdtraj_observables_match_double_precision_where_float32_does_not(functi
     assert np.abs(naive.terms[2, 2].value - truth.terms[2, 2].value).max() > 0.5 * size
 
 
-@pytest.mark.parametrize("platform", s.ALL_PLATFORMS)
-@pytest.mark.everyday
+@pytest.mark.parametrize("platform", ["Reference", "CPU", s.QUICK_OPENCL])
 def test_perturbations_are_invisible(platform):
     """Without noise the dynamics is deterministic, so it can be compared exactly."""
     start = np.random.default_rng(0).normal(size=(6, 3))

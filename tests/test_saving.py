@@ -84,8 +84,7 @@ def test_a_reporter_works_with_a_plain_deserialized_system_and_integrator(platfo
     assert first.response.value == pytest.approx(second.response.value, rel=1e-6)
 
 
-@pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
-@pytest.mark.everyday
+@pytest.mark.parametrize("platform", ["CPU", s.QUICK_OPENCL])
 def test_carrying_on_from_a_state_keeps_the_noise(platform):
     def last_move(sim):
         before = s.positions(sim)
@@ -119,7 +118,6 @@ def test_a_split_run_equals_an_unbroken_one_bit_for_bit(kind, split, inertial, t
 
 
 @pytest.mark.opencl
-@pytest.mark.everyday
 def test_a_checkpoint_on_opencl_goes_through_atom_reordering(tmp_path):
     def start():
         fluid = mws.YukawaFluid(70, seed=1)

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import tomllib
 from pathlib import Path
 
 import openmm_mws as mws
@@ -52,3 +53,23 @@ def test_imports_run_down_the_table():
 def test_nothing_looks_at_a_callers_frame():
     names = {node.attr for tree in SOURCES.values() for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
     assert not names & {"currentframe", "_getframe", "f_back", "f_locals", "get_referrers"}
+
+
+def test_only_the_marks_slow_and_long_decide_a_tier():
+    """pytest refuses a mark that is not declared, so there is no other kind of mark, and no code may add one."""
+    project = Path(__file__).parent.parent
+    options = tomllib.loads((project / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["pytest"]["ini_options"]
+    assert {line.split(":")[0] for line in options["markers"]} == {"slow", "long", "opencl", "search"}
+    assert "--strict-markers" in options["addopts"]
+    assert re.findall(r"-m '(.*?)'", options["addopts"]) == ["not slow and not long"]
+    recipes = re.findall(r"^(test[\w-]*):.*\n\t.*pytest (.*)", (project / "Makefile").read_text(encoding="utf-8"), re.M)
+    assert {target: re.findall(r" -[mk] .*", recipe) for target, recipe in recipes} == {
+        "test": [],
+        "test-slow": [' -m "slow and not long"'],
+        "test-long": [" -m long"],
+    }
+    rules = {"add_marker", "applymarker", "addinivalue_line"}
+    rules |= {"pytest_collection_modifyitems", "pytest_itemcollected", "pytest_generate_tests", "pytest_ignore_collect"}
+    for path in (project / "tests").rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        assert not rules & {getattr(node, "attr", None) or getattr(node, "name", None) for node in nodes}, path.name

@@ -68,26 +68,27 @@ def test_a_wave_says_which_vectors_it_took_and_needs_its_own_box():
 
 
 @pytest.mark.parametrize(
-    ("name", "d", "platform"),
-    [("ou", 2, "compiled"), pytest.param("ou", 3, "OpenCL", marks=pytest.mark.opencl)],
+    ("d", "collective", "platform"),
+    [s.slow(2, False, "compiled"), s.slow(2, True, "compiled"), s.slow(3, False, "OpenCL")],
 )
-@pytest.mark.slow
-def test_an_ideal_gas(name, d, platform):
+def test_an_ideal_gas(d, collective, platform):
     """F = exp(-q² MSD/2) along an axis, and χ = (q²/ξ) ∫F."""
-    count, length = 300, 4.0
+    length = 4.0
+    # More particles do not make the collective part less noisy. That takes a longer run.
+    count, steps, interval, lag, within = (20, 200_000, 50, 1, 0.035) if collective else (300, 10_000, 10, 2, 0.012)
     system, q = boxed(count, length * np.eye(3)), 2 * np.pi / length
     wave = mws.WavePerturbation(system, q)
-    stepper = s.integrator(s.BASIC[name], 0.01, dimensions=d, perturbations={"wave": wave})
+    stepper = s.integrator(s.BASIC["ou"], 0.01, dimensions=d, perturbations={"wave": wave})
     sim = s.simulation(system, stepper, platform, np.random.default_rng(0).uniform(0, length, (count, 3)))
-    reporters = mws.DensityReporter(None, 10, 2, wave), mws.DensityReporter(None, 10, 1, "wave", collective=True)
+    reporter = mws.DensityReporter(None, interval, lag, "wave" if collective else wave, collective=collective)
+    result = s.measure(sim, steps, reporter)
     fine = np.linspace(0, 2, 2001)
     decay = np.exp(-(q**2) * s.KT / s.XI * (fine + s.TAU * np.expm1(-fine / s.TAU)))
     chi = q**2 / s.XI * integrate.cumulative_trapezoid(decay, fine, initial=0)
-    for result, within in zip(s.measure(sim, 10_000, *reporters), (0.012, 0.15), strict=True):
-        assert result.waveVectors == pytest.approx(q * np.eye(3)[:d])
-        s.assert_agrees(result.correlation, np.interp(result.time, fine, decay), within=within)
-        s.assert_agrees(result.chi, np.interp(result.time, fine, chi), within=within, bias=0.01)
-        s.assert_agrees(result.structureFactor, 1, within=within)
+    assert result.waveVectors == pytest.approx(q * np.eye(3)[:d])
+    s.assert_agrees(result.correlation, np.interp(result.time, fine, decay), within=within)
+    s.assert_agrees(result.chi, np.interp(result.time, fine, chi), within=within, bias=0.01)
+    s.assert_agrees(result.structureFactor, 1, within=within)
 
 
 def in_the_fluid(count, steps, interval, lag, **options):
@@ -101,11 +102,11 @@ def in_the_fluid(count, steps, interval, lag, **options):
 
 @pytest.mark.slow
 def test_fluctuation_and_response_agree_in_the_fluid_under_white_noise():
-    _, _, results = in_the_fluid(64, 300_000, 200, 0.32)
-    for result, within in zip(results, (0.015, 0.08), strict=True):
+    _, _, results = in_the_fluid(64, 600_000, 200, 0.32, minLag=0.002)
+    for result, within in zip(results, (0.011, 0.054), strict=True):
         decay = mws.Estimate(result.structureFactor.value - result.correlation.value, result.correlation.error)
         s.assert_agrees(s.KT * result.chi, decay, within=within, bias=0.005)
-        s.assert_agrees(result.atFrequency(22).effectiveTemperature, s.TEMPERATURE._value, within=2 * within, bias=0.01)
+    s.assert_agrees(results[0].atFrequency(22).effectiveTemperature, s.TEMPERATURE._value, within=0.03, bias=0.01)
     assert results[1].structureFactor.value > 1.3
 
 

@@ -29,9 +29,7 @@ def tilted_trap(count):
     return system
 
 
-@pytest.mark.parametrize(
-    ("name", "platform"), [("ou", "compiled"), pytest.param("mixed", "OpenCL", marks=pytest.mark.opencl)]
-)
+@pytest.mark.parametrize(("name", "platform"), [("ou", "compiled"), s.slow("mixed", "OpenCL")])
 def test_a_tilted_trap_against_the_matrix_exponential(name, platform):
     sim = s.simulation(tilted_trap(600), s.integrator(s.NOISES[name]), platform)
     reporters = mws.MobilityReporter(None, 10, 2, tensor=True), mws.MobilityReporter(None, 10, 2)
@@ -88,8 +86,8 @@ def test_entry_a_b_is_the_motion_along_a_for_a_force_along_b():
     )
 
 
-@pytest.mark.parametrize("name", s.mostly_slow(["ou", "psd1", "psd2"], None))
-@pytest.mark.long_for("psd1")
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ou", s.long("psd1"), "psd2"])
 def test_in_a_trap_the_temperature_follows_the_spectrum(name):
     noise, omega = s.BASIC[name], np.geomspace(2 * np.pi / 6, 6.25, 7)
     sim = s.simulation(s.wells(3000), s.integrator(noise, 0.005), "compiled")
@@ -98,7 +96,7 @@ def test_in_a_trap_the_temperature_follows_the_spectrum(name):
     s.assert_agrees(found.mobility.real, exact.real, within=0.02, bias=0.01)
     s.assert_agrees(found.mobility.imag, exact.imag, within=0.02, bias=0.01, scale=1 / s.XI)
     s.assert_agrees(
-        found.effectiveTemperature / (s.TEMPERATURE._value * noise.spectrum(omega)), np.ones(7), within=0.07, bias=0.01
+        found.effectiveTemperature / (s.TEMPERATURE._value * noise.spectrum(omega)), np.ones(7), within=0.03, bias=0.01
     )
     spectrum = 2 * s.KT * noise.spectrum(omega) * exact.real
     s.assert_agrees(found.velocitySpectrum / spectrum, np.ones(7), within=0.03, bias=0.015)
@@ -110,8 +108,8 @@ def test_a_general_response_has_its_susceptibility_and_the_range_is_named(tmp_pa
     reporter = mws.ResponseReporter(None, 5, 5.02, lambda x: x[:, :2], "x", perParticle=True)
     result, omega = s.measure(sim, 5000, reporter, settle=400), np.array([2 * np.pi / 5.02, 3, 10])
     found, exact = result.atFrequency(omega), np.outer(1 / (s.K - 1j * omega * s.XI), [1, 0])
-    s.assert_agrees(found.susceptibility.real, exact.real, within=0.04, bias=0.01)
-    s.assert_agrees(found.susceptibility.imag, exact.imag, within=0.06, bias=0.01)
+    s.assert_agrees(found.susceptibility.real, exact.real, within=0.02, bias=0.01)
+    s.assert_agrees(found.susceptibility.imag, exact.imag, within=0.025, bias=0.01)
     assert result.atFrequency(3 / openmm.unit.picosecond).susceptibility.value == pytest.approx(
         found.susceptibility.value[1]
     )
@@ -166,9 +164,9 @@ def test_the_drift_that_is_removed_is_constant_so_a_lone_particle_keeps_its_diff
     system = s.particles(1)
     system.addForce(s.external(1, "-9*x"))
     result = s.measure(
-        s.simulation(system, s.integrator(WHITE, 0.1)), 6000, mws.MobilityReporter(None, 4, 1.6, removeDrift=True)
+        s.simulation(system, s.integrator(WHITE, 0.1)), 8000, mws.MobilityReporter(None, 4, 0.8, removeDrift=True)
     )
-    s.assert_agrees(result.diffusion, s.KT / s.XI, within=0.1)
+    s.assert_agrees(result.diffusion, s.KT / s.XI, within=0.05)
 
 
 @pytest.mark.parametrize("driven", s.mostly_slow([False, True], False))
@@ -206,9 +204,7 @@ def test_bad_options_are_named(options, message):
         s.measure(sim, 30, mws.MobilityReporter(None, 10, 1, **options))
 
 
-@pytest.mark.parametrize(
-    ("name", "platform"), [("psd2", "compiled"), pytest.param("white", "OpenCL", marks=pytest.mark.opencl)]
-)
+@pytest.mark.parametrize(("name", "platform"), [("psd2", "compiled"), s.slow("white", "OpenCL")])
 def test_lags_below_a_report(name, platform):
     noise, dt, k = s.basic_noises(0.05)[name], 0.002, 15
     sim = s.simulation(s.wells(1000, k=k), s.integrator(noise, dt, scheme="euler"), platform)
