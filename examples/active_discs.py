@@ -13,7 +13,7 @@ from openmm import app
 import openmm_mws as mws
 
 QUICK = "--quick" in sys.argv
-COUNT, STEPS, INTERVAL = (30, 3000, 100) if QUICK else (400, 1_200_000, 2000)
+COUNT, STEPS, INTERVAL = (30, 20_000, 100) if QUICK else (400, 1_200_000, 2000)
 SPEEDS, DT, BATH = [8, 16] if QUICK else [0, 4, 8, 12, 16], 1e-4, mws.reducedTemperature(1)
 
 

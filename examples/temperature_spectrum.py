@@ -9,7 +9,7 @@ from openmm import app
 
 import openmm_mws as mws
 
-particles, steps = (40, 3000) if "--quick" in sys.argv else (1372, 130_000)
+particles, steps = (256, 40_000) if "--quick" in sys.argv else (1372, 130_000)
 temperature = mws.reducedTemperature(1)
 noises = {"OU": mws.OUNoise, "PSD1": mws.PSD1Noise, "PSD2": mws.PSD2Noise}
 

@@ -11,7 +11,7 @@ from openmm.unit import femtosecond, kelvin, nanometer, picosecond
 
 import openmm_mws as mws  # new
 
-steps = 300 if "--quick" in sys.argv else 30_000
+steps, lag = (600, 0.2) if "--quick" in sys.argv else (30_000, 2)
 
 forcefield = app.ForceField("tip3p.xml")
 modeller = app.Modeller(app.Topology(), [])
@@ -28,7 +28,7 @@ simulation.minimizeEnergy(maxIterations=100)
 simulation.step(steps // 10)
 
 simulation.reporters.append(app.StateDataReporter(sys.stdout, steps // 10, step=True, temperature=True))
-reporter = mws.MobilityReporter("water.csv", 25, maxLag=2 * picosecond, atomSubset="name O")  # new
+reporter = mws.MobilityReporter("water.csv", 25, maxLag=lag * picosecond, atomSubset="name O")  # new
 simulation.reporters.append(reporter)  # new
 simulation.step(steps)
 

@@ -25,16 +25,31 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "README_plugins.md", *sorted((ROOT / "docs").glob("*.md"))]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 SHORT = "particles = 30\ntime = 0.1\nmaxLag = 0.05\nequilibration = 0\n"
+#: A page's step counts are divided by 12, or by this. Each run must still outlast its maxLag, to have error bars.
+SHARES = {"README": 1, "README_plugins": 20, "tutorial": 5}
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
+def assert_finite(printed):
+    lines = [line for line in printed.splitlines() if re.search(r"(?<![a-z])(nan|inf)j?(?![a-z])", line, re.IGNORECASE)]
+    assert not lines, "\n".join(["A number that is not finite was printed:", *lines])
+
+
+@pytest.mark.parametrize("printed", ["T_eff  3.1 ± inf K", "[0.5 nan]", "μ = -inf", "(nan+nanj)", "0  NaN"])
+def test_a_number_that_is_not_finite_is_seen(printed):
+    assert_finite("an infinite box of 2 nanometers, for your information: 0.5 ± 0.1")
+    with pytest.raises(AssertionError, match="not finite"):
+        assert_finite(printed)
+
+
 def run_script(path, *arguments, cwd):
     environment = os.environ | {"OPENMM_DEFAULT_PLATFORM": "CPU", "PYTHONUTF8": "1"}
     run = subprocess.run([sys.executable, path, *arguments], cwd=cwd, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+    assert_finite(run.stdout)
     return run.stdout
 
 
@@ -52,8 +67,7 @@ def test_example_ends_in_a_figure(script, tmp_path):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda path: path.stem)
 def test_python_blocks(page, tmp_path):
     source = "\n".join(block for block in blocks(page, "python") if "SLURMCluster" not in block)
-    # A frequency needs the longest lag to be reached, and a scan its startStep.
-    share = 12 if "atFrequency" in source or "scan(" in source else 500 if "tip3p" in source else 100
+    share = SHARES.get(page.stem, 12)
     source = re.sub(r"(?:(?<=\.step\()|(?<=steps=))[\d_]+", lambda steps: str(max(int(steps[0]) // share, 450)), source)
     (tmp_path / "page.py").write_text(source.replace("YukawaFluid()", "YukawaFluid(40)"), encoding="utf-8")
     assert "±" in run_script("page.py", cwd=tmp_path)
@@ -68,7 +82,7 @@ def write_water():
 
 
 @pytest.mark.slow
-def test_shell_and_toml_blocks(tmp_path, monkeypatch):
+def test_shell_and_toml_blocks(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (text,) = (block for page in PAGES for block in blocks(page, "toml"))
     Path("study.toml").write_text(text)
@@ -89,6 +103,9 @@ def test_shell_and_toml_blocks(tmp_path, monkeypatch):
             assert cli._parser().parse_args(arguments).verb == arguments[0]
         else:
             assert (program, cli.main(arguments)) == ("openmm-mws", 0)
+    printed = capsys.readouterr().out
+    assert "±" in printed
+    assert_finite(printed)
 
 
 def test_no_block_is_in_a_language_that_is_not_run():
