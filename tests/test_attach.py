@@ -30,7 +30,7 @@ def both():
     ]
 
 
-@pytest.mark.parametrize("platform", ["Reference", "compiled", s.QUICK_OPENCL])
+@pytest.mark.parametrize("platform", ["Reference", "compiled", s.OPENCL])
 def test_attach_and_a_simulation_give_equal_sums_with_uneven_blocks(platform, tmp_path):
     value = s.seed()
     expected = s.measure(soft_fluid(platform, value), 700, *both())

@@ -68,7 +68,7 @@ STRENGTHENED = {
 
 
 @pytest.mark.parametrize(
-    ("name", "platform"), [("brownian", "compiled"), *(s.slow(name, "OpenCL") for name in list(STRENGTHENED)[1:])]
+    ("name", "platform"), [s.slow("brownian", "compiled"), *(s.slow(name, "OpenCL") for name in list(STRENGTHENED)[1:])]
 )
 def test_in_a_well_the_drives_share_of_the_variance_grows_as_the_square_of_their_strength(name, platform):
     (bath, activity), rate, count = STRENGTHENED[name], s.K / s.XI, 600

@@ -149,7 +149,7 @@ def test_setters_act_on_a_live_context(platform, inertial):
 @pytest.mark.parametrize(
     ("name", "platform"),
     [
-        ("ou", "CPU"),
+        s.slow("ou", "CPU"),
         s.slow("white", "OpenCL"),
         s.slow("psd1", "OpenCL"),
         s.slow("psd2", "CPU"),
@@ -169,8 +169,9 @@ def test_inertial_oscillator(name, platform):
     s.assert_agrees(result.chi, exact, within=0.02, bias=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
-@pytest.mark.parametrize("inertial", s.mostly_slow([False, True], False))
+@pytest.mark.parametrize("inertial", [False, True])
 def test_two_species_in_a_plane(platform, inertial):
     mass, friction, kT = (np.repeat(pair, 150) for pair in ([2.0, 0.5], [6.0, 9.0], [1.7, 0.4]))
     stepper = s.integrator(s.BASIC["ou"], 0.05, inertial, mws.reducedTemperature(kT), friction, dimensions=2)

@@ -213,7 +213,7 @@ def test_mdtraj_observables_match_double_precision_where_float32_does_not(functi
     assert np.abs(naive.terms[2, 2].value - truth.terms[2, 2].value).max() > 0.5 * size
 
 
-@pytest.mark.parametrize("platform", ["Reference", "CPU", s.QUICK_OPENCL])
+@pytest.mark.parametrize("platform", s.ALL_PLATFORMS)
 def test_perturbations_are_invisible(platform):
     """Without noise the dynamics is deterministic, so it can be compared exactly."""
     start = np.random.default_rng(0).normal(size=(6, 3))

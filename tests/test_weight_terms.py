@@ -228,7 +228,9 @@ def test_the_terms_of_a_response_add_up_to_the_derivative_of_the_chain(case, pla
         assert miss(turned + 0.01 * term.value, turned) > 2 * TOLERANCE, key
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [s.slow(case) if case.endswith((", euler", "inertial averaged")) else case for case in CASES]
+)
 def test_chi_is_the_derivative_of_the_chain(case):
     """An integrator without perturbations has a program of its own, which keeps no normals."""
     chain = Chain(CASES[case][1], origin=6)

@@ -160,6 +160,7 @@ def test_free_dimers_under_a_constant_pull(platform):
     assert "isotropy" not in inflated.checks
 
 
+@pytest.mark.slow
 def test_the_drift_that_is_removed_is_constant_so_a_lone_particle_keeps_its_diffusion():
     system = s.particles(1)
     system.addForce(s.external(1, "-9*x"))
@@ -169,7 +170,8 @@ def test_the_drift_that_is_removed_is_constant_so_a_lone_particle_keeps_its_diff
     s.assert_agrees(result.diffusion, s.KT / s.XI, within=0.05)
 
 
-@pytest.mark.parametrize("driven", s.mostly_slow([False, True], False))
+@pytest.mark.slow
+@pytest.mark.parametrize("driven", [False, True])
 def test_a_group_is_pulled_and_followed_in_proportion_to_friction(driven):
     """Each bead is in a well of its own, where the centre of mass would give another answer."""
     count, gamma, kT = 400, np.array([2.0, 0.3]), np.array([0 if driven else 1.1, 0.6])
