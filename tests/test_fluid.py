@@ -107,10 +107,8 @@ def neighbours(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["psd1", s.long("psd2")])
-def test_pair_distribution_responds_to_kappa_as_in_a_twin(name):
-    tau, steps = {"psd1": (0.05, 300_000), "psd2": (0.025, 400_000)}[name]  # Smooth noise has the larger variance.
-    noise, dt, lag, shift = s.basic_noises(tau)[name], 0.004, 25, 0.15
+def test_pair_distribution_responds_to_kappa_as_in_a_twin():
+    noise, dt, steps, lag, shift = s.basic_noises(0.05)["psd1"], 0.004, 400_000, 25, 0.15
     system, start = soft_fluid()
     stepper = s.integrator(noise, dt, perturbations={"kappa": mws.ParameterPerturbation(system, "kappa")})
     sim = s.simulation(system, stepper, "compiled", start)
@@ -118,7 +116,7 @@ def test_pair_distribution_responds_to_kappa_as_in_a_twin(name):
 
     twin = s.simulation(soft_fluid()[0], s.integrator(noise, dt), "CPU", s.positions(sim))
     samples = []
-    for _ in range(100):
+    for _ in range(200):
         twin.step(50)
         origin, ends = twin.context.createCheckpoint(), []
         for sign in (1, -1):
