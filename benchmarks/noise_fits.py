@@ -80,7 +80,8 @@ def summary(rows: list[dict]) -> str:
     quiet, well = [row["sigmas"] for row in rows if not row["warned"]], [row["warned"] for row in rows if row["well"]]
     return (
         f"{len(rows):>4} fits: {good:.1%} covered or warned; {np.mean(np.abs(quiet) < 1.96):.1%} of the {len(quiet)} "
-        f"unwarned covered, rms {np.sqrt(np.mean(np.square(quiet))):.2f} errors; {sum(well)} of {len(well)} well measured warned"
+        f"unwarned covered, rms {np.sqrt(np.mean(np.square(quiet))):.2f} errors; "
+        f"{sum(well)} of {len(well)} well measured warned"
     )
 
 

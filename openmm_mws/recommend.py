@@ -1,5 +1,6 @@
 """A short trial that recommends a step size and a number of stages."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -97,14 +98,15 @@ class _Trial:
         #: The largest k/ξ, and with inertia the largest k/m.
         self.stiffness = self.squared_frequency = 0.0
 
-        def look() -> None:
-            start, ends = reading.positions(self._context), []
-            for count in np.diff(counts, prepend=0):
-                plain_step(integrator, int(count))
-                ends.append(reading.positions(self._context))
-            binding.trial(lambda: self._measure(start, ends))
+        def looks() -> None:
+            for _ in range(_LOOKS):
+                start, ends = reading.positions(self._context), []
+                for count in np.diff(counts, prepend=0).tolist():
+                    plain_step(integrator, count)
+                    ends.append(reading.positions(self._context))
+                binding.trial(functools.partial(self._measure, start, ends))
 
-        binding.trial(lambda: [look() for _ in range(_LOOKS)])
+        binding.trial(looks)
 
     def _forces(self, where: Array) -> Array:
         reading.place(self._context, where)

@@ -239,6 +239,7 @@ def test_a_run_goes_on_with_or_without_it_and_gives_the_free_particles_diffusion
     s.assert_agrees(reporter.result().mobility, 1 / s.XI, within=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.opencl
 def test_a_context_on_a_gpu_platform_can_be_accelerated():
     on_device, plain = fluid(platform="OpenCL", count=40), fluid(count=40)

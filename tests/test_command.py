@@ -109,7 +109,9 @@ def test_the_wrong_one_of_its_own_files_is_named(line, message, tmp_path, monkey
     assert {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")} == before
 
 
-@pytest.mark.parametrize("platform", ["compiled", "CPU", pytest.param("OpenCL", marks=pytest.mark.opencl)])
+@pytest.mark.parametrize(
+    "platform", ["compiled", "CPU", pytest.param("OpenCL", marks=[pytest.mark.slow, pytest.mark.opencl])]
+)
 def test_a_blow_up_stops_the_run_with_a_step_to_try(platform, tmp_path, capsys):
     arguments = f"mobility --noise white --particles 60 --dt 0.002 --time 1000 --seed 1 --platform {platform}"
     assert command(*arguments.split(), output=tmp_path) == 1

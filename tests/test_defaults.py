@@ -27,14 +27,15 @@ def run(noise, value, steps, count=30):
 
 
 GRID = [
-    pytest.param(ratio, bath, marks=[] if (ratio, bath) in ((1, 0.01), (10_000, 0.5)) else pytest.mark.slow)
+    (ratio, bath)
+    if (ratio, bath) in ((1, 0.01), (10_000, 0.5))
+    else (s.long if bath in (0.1, 0.99) else s.slow)(ratio, bath)
     for ratio in (1, 10, 100, 1000, 10_000)
     for bath in (0.01, 0.1, 0.5, 0.99)
 ]
 
 
 @pytest.mark.parametrize(("ratio", "bath"), GRID)
-@pytest.mark.long_for("-0.1", "-0.99")
 def test_the_default_split_is_within_1_3_times_the_error_of_the_better(ratio, bath):
     """The two fixed splits are read from the same trajectory, so that the ratio is not that of two noisy error bars."""
     default = run(mixed(bath, ratio * DT), s.seed(), 5000, 10)[2]

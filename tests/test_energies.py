@@ -182,13 +182,13 @@ def springs(count):
 @pytest.mark.parametrize("name", s.mostly_slow(["white", "psd2"], None))
 def test_the_response_to_a_parameter_has_its_explicit_term(name):
     """Under white noise the two terms cancel, by equipartition."""
-    (system, start), noise = springs(1), s.BASIC[name]
+    (system, start), noise = springs(1), s.basic_noises(0.1)[name]
     stepper = s.integrator(noise, 0.01, perturbations={"k": mws.ParameterPerturbation(system, "k")})
     observables = [mws.PotentialEnergy(), mws.Pressure()][: 1 + (name != "white")]
-    reporters = [mws.ResponseReporter(None, 30, 1.8, each, "k") for each in observables]
+    reporters = [mws.ResponseReporter(None, 30, 0.9, each, "k") for each in observables]
     sim = s.simulation(system, stepper, positions=start)
     sim.reporters += reporters
-    sim.step(50_000)
+    sim.step(200_000)
 
     def energy(k):
         """The bond is a particle of half the friction in a well."""
@@ -200,7 +200,7 @@ def test_the_response_to_a_parameter_has_its_explicit_term(name):
         s.assert_agrees(result.mean, scale * energy(s.K), within=0.04, bias=0.015)
         assert result.explicit.value == pytest.approx(result.mean.value / s.K, rel=1e-5)
         total = scale * (energy(s.K + 1e-3) - energy(s.K - 1e-3)) / 2e-3
-        s.assert_agrees(result.limit, total, within=0.16, bias=0.02, scale=abs(explicit))
+        s.assert_agrees(result.limit, total, within=0.05, bias=0.02, scale=abs(explicit))
         assert result.response.value == pytest.approx(
             sum(t.value for t in result.terms.values()) + result.explicit.value
         )

@@ -6,6 +6,7 @@ import support as s
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from openmm import unit
+from scipy import signal
 
 import openmm_mws as mws
 
@@ -37,6 +38,39 @@ def test_two_modes_are_found_in_noisy_data_and_one_says_how_badly_it_fits():
         assert mws.fitNoise(time=t, correlation=noisy, kind="ou").misfit > 0.3
 
 
+def series(shape):
+    """An OU force of the variance 4.5 and the time 0.5, and so of the power 4.5, at steps of 0.05."""
+    keep, kicks = np.exp(-0.1), np.random.default_rng(s.seed()).normal(size=(shape[0], shape[1] + 100))
+    return signal.lfilter([np.sqrt(4.5 * (1 - keep**2))], [1, -keep], kicks)[:, 100:]
+
+
+@pytest.mark.parametrize("way", ["correlation", "welch", "periodogram"])
+def test_a_measured_force_gives_its_power_within_an_honest_error(way):
+    force = series((30, 2000))
+    if way == "correlation":
+        each = np.array([np.mean(force[:, k:] * force[:, : 2000 - k], axis=1) for k in range(60)])
+        data = {"time": 0.05 * np.arange(60), "correlation": each.mean(1), "errors": each.std(1) / np.sqrt(29)}
+    else:
+        options = {"nperseg": 400} if way == "welch" else {"nperseg": force.size, "window": "boxcar"}
+        f, p = signal.welch(force.ravel(), 1 / 0.05, detrend=False, **options)
+        data = {"omega": 2 * np.pi * f[1 : len(f) // 4], "spectrum": p[1 : len(f) // 4] / 2}
+    with s.quiet():
+        fit = mws.fitNoise(**data)
+    s.assert_agrees(mws.Estimate(fit.power, fit.powerError), 4.5, within=0.055)
+    # No fit can beat √(8τ/T), which is 3.7%, by much.
+    assert fit.powerError > 0.025 * fit.power
+
+
+def test_data_that_do_not_fix_the_power_are_warned_of():
+    t, omega = np.linspace(0, 0.2, 20), np.linspace(5, 50, 30)
+    with pytest.warns(mws.ReliabilityWarning, match="later times"):
+        mws.fitNoise(time=t, correlation=np.exp(-t))
+    with pytest.warns(mws.ReliabilityWarning, match="lower frequencies"):
+        mws.fitNoise(omega=omega, spectrum=1 / (1 + omega**2))
+    with pytest.warns(mws.ReliabilityWarning, match="do not fix the power, which is"):
+        mws.fitNoise(time=25 * t, correlation=np.exp(-25 * t), errors=0.5, kind="ou")
+
+
 def test_a_fit_drives_particles_with_the_measured_variance():
     t = np.linspace(0, 2, 20)
     fit = mws.fitNoise(time=t, correlation=7 * np.exp(-t / 0.4), kind="ou")
@@ -53,6 +87,7 @@ def test_a_fit_drives_particles_with_the_measured_variance():
         ({"time": [0, 1, 2], "correlation": [1, 2]}, "of one length"),
         ({"time": [0, 1, 1], "correlation": [3, 2, 1]}, "at least 3 different"),
         ({"time": [0, 1, 2], "correlation": [-3, 2, 1]}, "positive at the shortest"),
+        ({"time": [0, 1, 2], "correlation": [3, 2, 1], "errors": [1, 1]}, "one for each point"),
         ({"omega": [0, 1, 2], "spectrum": [3, 0, 1]}, "spectrum must be positive"),
         ({"omega": [0, 1, 2], "spectrum": [3, 2, 1], "kind": "uo"}, "nearest is"),
         ({"omega": [0, 1, 2], "spectrum": [3, 2, 1], "kind": "lorentzian"}, "need more than 6 points"),

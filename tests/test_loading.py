@@ -127,8 +127,7 @@ def assert_uncorrelated(moves):
     assert np.abs(correlations).max() < s.SIGMAS / 30
 
 
-@pytest.mark.parametrize("platform", ["Reference", "compiled", s.OPENCL])
-@pytest.mark.everyday
+@pytest.mark.parametrize("platform", ["Reference", "compiled", s.QUICK_OPENCL])
 def test_jobs_that_restart_from_states_with_one_seed_never_replay_their_noise(platform):
     state, moves = None, []
     for _ in range(3):

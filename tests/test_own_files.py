@@ -64,7 +64,7 @@ def test_the_command_gives_physical_units_and_resumes_from_the_same_files(files,
     assert main(["mobility", "--resume", "--time", "80", "--output", "out"]) == 0
     result = mws.load("out/mobility.npz")
     s.assert_agrees(result.mobility, 1 / s.XI, within=0.01)
-    s.assert_agrees(result.effectiveTemperature, 300, within=0.06)
+    s.assert_agrees(result.effectiveTemperature, 300, within=0.05)
     assert (result.duration, len(result.parameters["atomSubset"])) == (pytest.approx(80), 30)
 
 

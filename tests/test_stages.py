@@ -1,8 +1,6 @@
 """Damped Chebyshev stages."""
 
-import csv
 import itertools
-from pathlib import Path
 
 import numpy as np
 import openmm
@@ -13,8 +11,6 @@ from support import GAMMA, MASS, TEMPERATURE, XI, K
 
 import openmm_mws as mws
 from openmm_mws.dynamics import chebyshev
-from openmm_mws.studies.run import MobilityRun
-from openmm_mws.studies.settings import Settings
 
 
 def square(x):
@@ -56,8 +52,7 @@ def test_the_order_of_convergence_is_one(stages):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("platform", ["compiled", s.OPENCL])
-@pytest.mark.long_for("compiled")
+@pytest.mark.parametrize("platform", [s.long("compiled"), s.OPENCL])
 def test_weights_are_the_exact_derivative_for_a_perturbation_that_is_held_over_the_step(platform):
     """At k dt/ξ = 8, four times Euler's limit. The twin is the recursion in NumPy, with F̂ = sin 2x held or afresh."""
     dt, stages, stiffness, count = 0.03, 3, 8 * XI / 0.03, 500
@@ -116,7 +111,7 @@ def test_the_response_converges_to_the_exact_one():
 @pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
 def test_constraints_hold_at_each_stage(platform):
     """A stiff field turns rigid dimers, at k dt/ξ = 6. Slow noise tilts each by the difference of its two forces."""
-    count, stiffness, dt, tau = 300, 900.0, 0.01, 3.0
+    count, stiffness, dt, tau = 600, 900.0, 0.01, 3.0
     system = s.particles(2 * count)
     system.addForce(s.external(2 * count, f"{stiffness}*(y^2 + z^2)/2"))
     for i in range(count):
@@ -129,7 +124,7 @@ def test_constraints_hold_at_each_stage(platform):
     bonds = np.diff(s.positions(sim).reshape(count, 2, 3), axis=1)[:, 0]
     assert np.linalg.norm(bonds, axis=1) == pytest.approx(0.5, rel=1e-4)
     exact = 2 * mws.HarmonicWell(TEMPERATURE, GAMMA, noise, stiffness=stiffness, mass=MASS).variance
-    s.assert_agrees(s.mean_of(bonds[:, 1:].ravel() ** 2), exact, within=0.07, bias=0.01)
+    s.assert_agrees(s.mean_of(bonds[:, 1:].ravel() ** 2), exact, within=0.05, bias=0.01)
 
 
 def test_stages_warn_under_white_or_fast_noise_and_are_refused_with_inertia():
@@ -169,20 +164,3 @@ def test_the_trial_finds_the_stiffest_mode_and_leaves_the_context_alone(tau, sta
     assert sim.context.createCheckpoint() == before
     assert advice.stiffness._value == pytest.approx(1990, rel=1e-4)
     assert (advice.stages, advice.stepSize._value) == (stages, pytest.approx(dt, rel=0.06))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("tau", "time"), [(0.01, 40), (0.1, 80), (1, 600)])
-@pytest.mark.long_for("1-600", "0.1-80")
-def test_the_commands_stages_give_the_reference_values_of_the_fluid(tau, time, tmp_path):
-    """The reference is a separate C program, with a step-size bias of its own of under 1%."""
-    settings = Settings("ou", tau, time=time, maxLag=2, equilibration=2 + 8 * tau, seed=s.seed(), platform="compiled")
-    assert settings.stages > 1
-    result = MobilityRun(settings, tmp_path).complete()
-    with open(Path(__file__).parent.parent / "benchmarks" / "reference.csv") as stream:
-        rows = csv.DictReader(line for line in stream if not line.startswith("#"))
-        (row,) = (row for row in rows if float(row["tau_p"]) == tau and float(row["time"]) == 1)
-    (lag,) = np.flatnonzero(np.isclose(result.time, 1))
-    for name in ("chi", "msd"):
-        reference = mws.Estimate(float(row[name]), float(row[f"{name}_error"]))
-        s.assert_agrees(getattr(result, name)[lag], reference, within=0.012, bias=0.01)

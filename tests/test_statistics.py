@@ -81,8 +81,7 @@ def test_drift_test_has_few_false_alarms_and_sees_a_shift_at_either_end():
         assert not checks.drift([(series, ones)]).passed
 
 
-@pytest.mark.parametrize("name", ["white", "psd1", "psd2"])
-@pytest.mark.slow_for("white", "psd1")
+@pytest.mark.parametrize("name", [s.slow("white"), s.slow("psd1"), "psd2"])
 def test_reporters_equal_brute_force(name):
     """Keep every step's positions and weights, and apply the formulas pair by pair."""
     dt, interval, longest, count = 0.01, 3, 75, 4

@@ -104,7 +104,7 @@ def fitNoise(
     count = len(data.centres)
     if kind == "lorentzian" and count <= 3 * modes:
         raise ValueError(f"{modes} mode(s) need more than {3 * modes} points, and there are {count}")
-    rates = np.linspace(*data.span, _STARTS)
+    rates = np.linspace(data.span[0], data.span[1], _STARTS)
     shapes = [_rough(data, [Shape(name, np.array([x])) for x in rates]) for name in TIMED if kind in (name, None)]
     if kind in ("lorentzian", None):
         grown = list(_with_modes(data, min(int(modes), (count - 1) // 3), rates))
@@ -166,7 +166,7 @@ def _settled(data: Measured, shape: Shape) -> Trial:
 
 
 def _with_modes(data: Measured, most: int, rates: Array) -> Iterator[Shape]:
-    """Add one mode at a time to the best so far. Yield the fit in which it does not swing, and then that where it does."""
+    """Add one mode at a time to the best so far. Yield its fit without swinging, and then that with."""
     found = Shape("lorentzian", np.zeros(0))
     for count in range(most):
         options = []

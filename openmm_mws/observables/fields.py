@@ -54,7 +54,9 @@ def _without_field(force: openmm.Force, record: Record) -> tuple[str, bool]:
     """Return the expression without its fields, and whether those involve how the particles lie to each other."""
     main, *lines = re.sub(r"\s", "", force.getEnergyFunction()).split(";")
     definitions = dict(line.partition("=")[::2] for line in reversed(lines) if line)
-    kept, dropped, trial = [], [], copy.deepcopy(force)
+    trial = copy.deepcopy(force)
+    kept: list[str] = []
+    dropped: list[str] = []
     for term in _terms(main, definitions):
         trial.setEnergyFunction(";".join([term, *lines]))
         (dropped if is_field(trial, record) else kept).append(term)

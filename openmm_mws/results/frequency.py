@@ -99,7 +99,7 @@ class Field(NamedTuple):
 
     @classmethod
     def temperature(cls, fluctuation: Part, response: Part) -> "Field":
-        averages, doubts = zip(fluctuation, response, strict=True)
+        averages, doubts = (fluctuation.average, response.average), (fluctuation.doubt, response.doubt)
         plain = ratio_of(*averages)
         with np.errstate(divide="ignore", invalid="ignore"):
             doubt = np.hypot(doubts[0], plain.value * doubts[1]) / np.abs(response.average.value)

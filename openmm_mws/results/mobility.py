@@ -169,6 +169,8 @@ class MobilityResult(Result):
                 f"the {self.mobility} that is left. For a single molecule that rest is an artefact of the step, and μ, "
                 "D and T_eff mean nothing. Leave the remover out, as with createSystem(removeCMMotion=False).",
             )
+        if plateau.passed and np.isnan(self.mobility.error):
+            return Check(False, plateau.statistic, "No plateau shows yet: the run is too short to give μ an error.")
         if plateau.passed and not self.mobility.value > 3 * self.mobility.error:
             return Check(
                 False,

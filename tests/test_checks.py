@@ -1,0 +1,219 @@
+"""What is assumed around the weights is right, or the result says why not."""
+
+import numpy as np
+import openmm
+import pytest
+import support as s
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate
+
+import openmm_mws as mws
+from openmm_mws.drives.base import free_diffusion
+from openmm_mws.noise import reached_share
+from openmm_mws.statistics import frequency
+from openmm_mws.statistics.estimate import Average, ratio_of
+
+WHITE = s.BASIC["white"]
+
+
+def slope_between(correlation, start, end):
+    """Return that of half the MSD of a velocity with this correlation."""
+    spread = [integrate.quad(lambda u, t=t: (t - u) * correlation(u), 0, t, limit=200)[0] for t in (start, end)]
+    return (spread[1] - spread[0]) / (end - start)
+
+
+@pytest.mark.parametrize("name", ["ou", "psd1", "psd2", "lorentzian", "blocks"])
+def test_the_share_of_d_that_some_lags_reach_is_that_of_the_noises_correlation(name):
+    noise = s.NOISES[name]
+    assert reached_share(noise, 0.3, 0.6) == pytest.approx(2 * slope_between(noise.correlation, 0.3, 0.6))
+
+
+@pytest.mark.parametrize(
+    ("drive", "correlation"),
+    [
+        (mws.ActiveBrownian(2, 0.4, angularVelocity=3), lambda t: 4 / 9 * np.exp(-0.8 * t) * (1 + 2 * np.cos(3 * t))),
+        (mws.RunAndTumble(2, 0.8), lambda t: 4 / 3 * np.exp(-0.8 * t)),
+        (mws.ActiveNoise(s.BASIC["ou"], speed=2), lambda t: 4 / 3 * np.exp(-t / s.TAU)),
+        (
+            mws.ActiveNoise(s.BASIC["ou"], temperature=s.TEMPERATURE, angularVelocity=3),
+            lambda t: s.KT / s.XI / s.TAU * np.exp(-t / s.TAU) * (1 + 2 * np.cos(3 * t)) / 3,
+        ),
+        (mws.SharedNoise(s.BASIC["ou"], [[3, 4]]), lambda t: 25 / s.XI**2 * np.exp(-t / s.TAU)),
+    ],
+    ids=["chiral", "tumbling", "noise", "chiral noise", "shared"],
+)
+def test_each_drive_knows_the_d_that_it_gives_a_free_particle(drive, correlation):
+    expected = slope_between(correlation, 0.5, 1), integrate.quad(correlation, 0, 60, limit=200)[0]
+    assert np.ravel(free_diffusion(drive, np.array([s.XI]), 3, 0.5, 1)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("speed", "rate", "passes"), [(1, 0.01, False), (1, 0, False), (0.02, 0.01, True), (1, 8, True)]
+)
+def test_a_max_lag_below_a_persistence_time_fails_if_that_drive_matters(speed, rate, passes):
+    stepper = s.integrator(WHITE, 0.05, dimensions=2, activity=mws.ActiveBrownian(speed, rate))
+    result = s.measure(s.simulation(s.particles(2), stepper), 60, mws.MobilityReporter(None, 2, 1))
+    assert ("persistence time" not in result.checks["plateau"].message) == passes
+
+
+@given(st.floats(-1.3, 1), st.floats(0.16, 0.5))
+def test_the_doubt_of_a_frequency_bounds_the_error_of_interpolating(log_time, omega):
+    """The curve is 1 - exp(-t/τ), from τ far below a lag to τ of several."""
+    tau, time, omega = 10**log_time, np.arange(1.0, 33), np.array([omega])
+    time = np.append(time, np.arange(34.0, 200, 2))
+    curve, exact = -np.expm1(-time / tau), -1j * omega / (1 - 1j * omega * tau)
+    doubt = np.linalg.norm([each @ curve for each in frequency.doubts(time, omega)])
+    assert abs(frequency.transform(time, omega) @ curve - exact) < doubt + 1e-3 * abs(exact)
+    assert (doubt < 0.02 * abs(exact)) or tau < 2
+
+
+def test_a_relaxation_within_one_report_is_told_of_and_a_min_lag_resolves_it():
+    """In a trap T_eff(ω) is T times the noise's spectrum."""
+    noise, system = mws.OUNoise(persistenceTime=0.1), s.wells(200, k=30)
+    sim, waves = s.simulation(system, s.integrator(noise, 0.002), "compiled"), (None, 0.01)
+    coarse, fine = s.measure(sim, 60_000, *(mws.MobilityReporter(None, 100, 3, minLag=m) for m in waves), settle=500)
+    with pytest.warns(mws.ReliabilityWarning, match="minLag"):
+        spectrum = coarse.atFrequency(2.4)
+    exact = s.TEMPERATURE._value * float(noise.spectrum(2.4))
+    assert abs(spectrum.effectiveTemperature.value - exact) < 2 * spectrum.effectiveTemperature.error
+    assert not spectrum.checks["resolution"].passed
+    assert "FAILED" in str(spectrum)
+    assert fine.atFrequency(2.4).checks["resolution"].passed
+
+
+def test_a_ratios_interval_holds_the_truth_however_near_zero_its_denominator_is():
+    """4000 series give the share to 0.2%. Errors to first order alone miss the truth by 3 of them in a tenth."""
+    random, ones = np.random.default_rng(s.seed()), np.ones((64, 1))
+    for sigmas in (0.5, 2, 4, 20):
+        top, bottom = (Average.of(random.normal(mean, 8, (64, 1, 4000)), ones) for mean in (30, sigmas))
+        found = ratio_of(top, bottom)
+        assert np.mean(np.abs(found.value - 30 / sigmas) > 3 * found.error) < 0.02
+    assert found.error == pytest.approx((top / bottom).estimate().error)
+
+
+def test_lags_below_a_report_give_the_exact_response_and_density_response():
+    system, q = s.wells(400), 2 * np.pi / 3
+    system.setDefaultPeriodicBoxVectors(*3 * np.eye(3))
+    reporter = mws.ResponseReporter(None, 40, 1.6, lambda x: x[:, 0], "x", perParticle=True, minLag=0.04)
+    result = s.measure(s.simulation(system, s.integrator(WHITE), "compiled"), 30_000, reporter, settle=300)
+    assert result.time[0] == pytest.approx(0.04)
+    s.assert_agrees(result.response, -np.expm1(-s.K * result.time / s.XI) / s.K, within=0.02, bias=0.01)
+    assert "per particle" in str(result)
+
+    system.removeForce(0)
+    stepper = s.integrator(WHITE, 0.002, perturbations={"q": mws.WavePerturbation(system, [q, 0, 0])})
+    sim = s.simulation(system, stepper, "compiled", np.random.default_rng(0).uniform(0, 3, (400, 3)))
+    result = s.measure(sim, 30_000, mws.DensityReporter(None, 100, 0.8, "q", minLag=0.02))
+    decay = np.exp(-(q**2) * s.KT / s.XI * result.time)
+    s.assert_agrees(result.chi, (1 - decay) / s.KT, within=0.02, bias=0.01)
+    s.assert_agrees(result.correlation, decay, within=0.01, bias=0.01)
+
+
+def pulled(masses, pulls, **options):
+    system, pull = s.particles(len(masses), masses), openmm.CustomExternalForce("-pull*x + 0.1*cos(y)")
+    pull.addPerParticleParameter("pull")
+    for i, value in enumerate(pulls):
+        pull.addParticle(i, [value])
+    system.addForce(pull)
+    return s.simulation(system, s.integrator(WHITE, 0.1, dimensions=2)), mws.MobilityReporter(None, 5, 4, **options)
+
+
+@pytest.mark.parametrize("pulls", [(4, 4), (2, -3)], ids=str)
+def test_species_that_drift_differently_have_their_own_d_and_a_steady_pull_is_no_drift(pulls, tmp_path):
+    masses = np.repeat([2.0, 3.0], 50)
+    sim, reporter = pulled(masses, np.repeat(pulls, 50), removeDrift=True, tensor=True)
+    sim.reporters += [reporter, plain := mws.MobilityReporter(None, 5, 4)]
+    sim.step(900)
+    reporter.saveCheckpoint(sim, tmp_path / "c")
+    assert "each in its own way" in plain.result().checks["flow"].message
+    sim, reporter = pulled(masses, np.repeat(pulls, 50), removeDrift=True, tensor=True)
+    reporter.loadCheckpoint(sim, tmp_path / "c")
+    result = s.measure(sim, 2500, reporter)
+    s.assert_agrees(result.diffusionTensor[0, 0], np.mean(s.KT / s.GAMMA / masses), within=0.045, bias=0.01)
+    assert result.checks["drift"].passed
+    assert "unlike particles, about each one's own drift" in str(result)
+
+
+def test_particles_that_settle_on_a_wall_still_drift():
+    system = s.particles(100)
+    system.addForce(s.external(100, "2*z + 10*min(z, 0)^2"))
+    sim = s.simulation(system, s.integrator(WHITE, 0.05), positions=np.full((100, 3), 30))
+    result = s.measure(sim, 2000, mws.MobilityReporter(None, 10, 2, atomSubset=range(30), tensor=True))
+    assert "potential energy at the start" in result.checks["drift"].message
+    assert "Mobility of 30 of the 100 particles, a mean over unlike axes" in str(result)
+
+
+def test_a_constraint_between_unlike_frictions_warns_at_a_long_step_and_shortens_the_advice():
+    def dimers(dt):
+        system = s.wells(2, [2, 0.5])
+        system.addConstraint(0, 1, 1)
+        return s.simulation(system, s.integrator(WHITE, dt, True, friction=[2, 60]), positions=np.eye(2, 3))
+
+    with pytest.warns(mws.ReliabilityWarning, match="different frictionCoeff"):
+        s.measure(dimers(0.02), 30, mws.MobilityReporter(None, 10, 0.2))
+    sim = dimers(mws.recommendStep(dimers(0.002), 100).stepSize._value)
+    sim.reporters.append(mws.MobilityReporter(None, 10, 0.2))
+    with s.quiet():
+        sim.step(30)
+
+
+def test_the_recommended_step_gives_swimmers_in_a_periodic_potential_their_exact_mobility():
+    """The value is from the Fokker–Planck equation, for ξ = 1, kT = 0.5, speed √2 and D_r = 1."""
+
+    def swimmers(dt):
+        system = s.particles(400)
+        system.addForce(s.external(400, "cos(x)"))
+        options = {"dimensions": 2, "activity": mws.ActiveBrownian(2**0.5, 1)}
+        sim = s.simulation(
+            system, s.integrator(WHITE, dt, False, mws.reducedTemperature(0.5), 0.5, **options), "compiled"
+        )
+        sim.step(round(50 / dt))
+        return sim
+
+    dt = mws.recommendStep(swimmers(0.02), 400).stepSize._value
+    assert 0.03 < dt < 0.15
+    result = s.measure(swimmers(dt), round(3000 / dt), mws.MobilityReporter(None, round(2 / dt), 16, tensor=True))
+    s.assert_agrees(result.mobilityTensor[0, 0], 0.724342, within=0.007, bias=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [({"activity": mws.RunAndTumble(1, 5)}, 0.05), ({"noise": s.BASIC["ou"]}, s.TAU / 4), ({"inertial": True}, 3)],
+    ids=["drive", "noise", "inertia"],
+)
+def test_the_recommended_step_resolves_the_noise_the_drives_and_oscillations(options, most):
+    sim = s.simulation(s.wells(5, k=0.2), s.integrator(**{"noise": WHITE} | options))
+    assert 0.3 * most < mws.recommendStep(sim, 100).stepSize._value <= most
+
+
+def test_an_observable_is_known_by_what_it_computes(tmp_path):
+    def measured(observable):
+        sim, reporter = (
+            s.simulation(s.wells(3), s.integrator(WHITE)),
+            mws.ResponseReporter(None, 10, 0.2, observable, "x"),
+        )
+        return sim, reporter
+
+    def result(observable):
+        sim, reporter = measured(observable)
+        found = s.measure(sim, 60, reporter)
+        reporter.saveCheckpoint(sim, tmp_path / "c")
+        return found
+
+    def renamed(x):
+        return x[:, 0]
+
+    first = result(lambda x: x[:, 0])
+    assert len(mws.merge([first, result(renamed)]).provenance) == 2
+    for other in (
+        lambda x: 1.01 * x[:, 0],
+        lambda x: x[::-1, 0],
+        lambda x: np.abs(x[:, 0]),
+        lambda x: np.minimum(x[:, 0], 9),
+    ):
+        sim, reporter = measured(other)
+        with pytest.raises(ValueError, match="observable"):
+            reporter.loadCheckpoint(sim, tmp_path / "c")
+    with pytest.raises(ValueError, match="what the observable computes"):
+        mws.merge([first, result(lambda x: 100 * x[:, 0])])
