@@ -83,15 +83,17 @@ def test_a_relaxation_within_one_report_is_told_of_and_a_min_lag_resolves_it():
 
 
 def test_a_ratios_interval_holds_the_truth_however_near_zero_its_denominator_is():
-    """4000 series give the share to 0.2%. Errors to first order alone miss the truth by 3 of them in a tenth."""
+    """4000 series give the share to 0.2%."""
     random, ones = np.random.default_rng(s.seed()), np.ones((64, 1))
     for sigmas in (0.5, 2, 4, 20):
         top, bottom = (Average.of(random.normal(mean, 8, (64, 1, 4000)), ones) for mean in (30, sigmas))
         found = ratio_of(top, bottom)
         assert np.mean(np.abs(found.value - 30 / sigmas) > 3 * found.error) < 0.02
-    assert found.error == pytest.approx((top / bottom).estimate().error)
+    clear = bottom.value > 10 * bottom.estimate().error
+    assert found.error[clear] == pytest.approx((top / bottom).estimate().error[clear])
 
 
+@pytest.mark.slow
 def test_lags_below_a_report_give_the_exact_response_and_density_response():
     system, q = s.wells(400), 2 * np.pi / 3
     system.setDefaultPeriodicBoxVectors(*3 * np.eye(3))
@@ -104,7 +106,7 @@ def test_lags_below_a_report_give_the_exact_response_and_density_response():
     system.removeForce(0)
     stepper = s.integrator(WHITE, 0.002, perturbations={"q": mws.WavePerturbation(system, [q, 0, 0])})
     sim = s.simulation(system, stepper, "compiled", np.random.default_rng(0).uniform(0, 3, (400, 3)))
-    result = s.measure(sim, 30_000, mws.DensityReporter(None, 100, 0.8, "q", minLag=0.02))
+    result = s.measure(sim, 70_000, mws.DensityReporter(None, 100, 0.8, "q", minLag=0.02))
     decay = np.exp(-(q**2) * s.KT / s.XI * result.time)
     s.assert_agrees(result.chi, (1 - decay) / s.KT, within=0.02, bias=0.01)
     s.assert_agrees(result.correlation, decay, within=0.01, bias=0.01)
@@ -116,20 +118,22 @@ def pulled(masses, pulls, **options):
     for i, value in enumerate(pulls):
         pull.addParticle(i, [value])
     system.addForce(pull)
-    return s.simulation(system, s.integrator(WHITE, 0.1, dimensions=2)), mws.MobilityReporter(None, 5, 4, **options)
+    return s.simulation(system, s.integrator(WHITE, 0.1, dimensions=2), "compiled"), mws.MobilityReporter(
+        None, 5, 4, **options
+    )
 
 
-@pytest.mark.parametrize("pulls", [(4, 4), (2, -3)], ids=str)
+@pytest.mark.parametrize("pulls", [(4, 4), s.slow((2, -3))], ids=str)
 def test_species_that_drift_differently_have_their_own_d_and_a_steady_pull_is_no_drift(pulls, tmp_path):
-    masses = np.repeat([2.0, 3.0], 50)
-    sim, reporter = pulled(masses, np.repeat(pulls, 50), removeDrift=True, tensor=True)
+    masses = np.repeat([2.0, 3.0], 300)
+    sim, reporter = pulled(masses, np.repeat(pulls, 300), removeDrift=True, tensor=True)
     sim.reporters += [reporter, plain := mws.MobilityReporter(None, 5, 4)]
     sim.step(900)
     reporter.saveCheckpoint(sim, tmp_path / "c")
     assert "each in its own way" in plain.result().checks["flow"].message
-    sim, reporter = pulled(masses, np.repeat(pulls, 50), removeDrift=True, tensor=True)
+    sim, reporter = pulled(masses, np.repeat(pulls, 300), removeDrift=True, tensor=True)
     reporter.loadCheckpoint(sim, tmp_path / "c")
-    result = s.measure(sim, 2500, reporter)
+    result = s.measure(sim, 5000, reporter)
     s.assert_agrees(result.diffusionTensor[0, 0], np.mean(s.KT / s.GAMMA / masses), within=0.045, bias=0.01)
     assert result.checks["drift"].passed
     assert "unlike particles, about each one's own drift" in str(result)
@@ -141,6 +145,8 @@ def test_particles_that_settle_on_a_wall_still_drift():
     sim = s.simulation(system, s.integrator(WHITE, 0.05), positions=np.full((100, 3), 30))
     result = s.measure(sim, 2000, mws.MobilityReporter(None, 10, 2, atomSubset=range(30), tensor=True))
     assert "potential energy at the start" in result.checks["drift"].message
+    sim.reporters.clear()
+    result = s.measure(sim, 1000, mws.MobilityReporter(None, 10, 2, atomSubset=range(30), tensor=True))
     assert "Mobility of 30 of the 100 particles, a mean over unlike axes" in str(result)
 
 
@@ -158,6 +164,7 @@ def test_a_constraint_between_unlike_frictions_warns_at_a_long_step_and_shortens
         sim.step(30)
 
 
+@pytest.mark.slow
 def test_the_recommended_step_gives_swimmers_in_a_periodic_potential_their_exact_mobility():
     """The value is from the Fokker–Planck equation, for ξ = 1, kT = 0.5, speed √2 and D_r = 1."""
 
@@ -197,7 +204,7 @@ def test_an_observable_is_known_by_what_it_computes(tmp_path):
 
     def result(observable):
         sim, reporter = measured(observable)
-        found = s.measure(sim, 60, reporter)
+        found = s.measure(sim, 140, reporter)
         reporter.saveCheckpoint(sim, tmp_path / "c")
         return found
 

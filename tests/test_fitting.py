@@ -44,11 +44,11 @@ def series(shape):
     return signal.lfilter([np.sqrt(4.5 * (1 - keep**2))], [1, -keep], kicks)[:, 100:]
 
 
-@pytest.mark.parametrize("way", ["correlation", "welch", "periodogram"])
+@pytest.mark.parametrize("way", ["correlation", "welch", s.slow("periodogram")])
 def test_a_measured_force_gives_its_power_within_an_honest_error(way):
-    force = series((30, 2000))
+    force = series((30, 8000))
     if way == "correlation":
-        each = np.array([np.mean(force[:, k:] * force[:, : 2000 - k], axis=1) for k in range(60)])
+        each = np.array([np.mean(force[:, k:] * force[:, : 8000 - k], axis=1) for k in range(60)])
         data = {"time": 0.05 * np.arange(60), "correlation": each.mean(1), "errors": each.std(1) / np.sqrt(29)}
     else:
         options = {"nperseg": 400} if way == "welch" else {"nperseg": force.size, "window": "boxcar"}
@@ -57,8 +57,8 @@ def test_a_measured_force_gives_its_power_within_an_honest_error(way):
     with s.quiet():
         fit = mws.fitNoise(**data)
     s.assert_agrees(mws.Estimate(fit.power, fit.powerError), 4.5, within=0.055)
-    # No fit can beat √(8τ/T), which is 3.7%, by much.
-    assert fit.powerError > 0.025 * fit.power
+    # No fit can beat √(8τ/T), which is 1.8%, by much.
+    assert fit.powerError > 0.0125 * fit.power
 
 
 def test_data_that_do_not_fix_the_power_are_warned_of():

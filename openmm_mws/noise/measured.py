@@ -177,7 +177,7 @@ class Measured:
         units = 1 / curve if self.spectral else np.full(len(curve), trial.power / self._peak)
         steps = 1e-4 * np.eye(len(shape.parameters))
         ends = [[self.curve(replace(shape, parameters=shape.parameters + s * h)) for h in steps] for s in (1, -1)]
-        slopes = whiten @ (np.vstack([curve, np.subtract(*ends) / 2e-4]) * units).T
+        slopes = whiten @ (np.vstack([curve, np.subtract(ends[0], ends[1]) / 2e-4]) * units).T
         # The power's column, less all that the other parameters could do in its place.
         own = slopes[:, 0] - slopes[:, 1:] @ linalg.lstsq(slopes[:, 1:], slopes[:, 0], cond=1e-7)[0]
         fitted = 1 / max(float(np.linalg.norm(own)), 1e-300)
@@ -206,5 +206,5 @@ class Measured:
     def is_missed(self, trial: Trial) -> bool:
         """Tell whether the residuals are more than noise: far beyond the errors, or both large and smooth."""
         residuals = trial.residuals
-        smooth = residuals[1:] @ residuals[:-1] > 0.7 * residuals @ residuals
+        smooth = bool(residuals[1:] @ residuals[:-1] > 0.7 * residuals @ residuals)
         return trial.excess > 3 or (smooth and math.sqrt(np.mean(residuals**2)) > (0.1 if self.spectral else 0.05))

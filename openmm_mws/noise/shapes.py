@@ -39,7 +39,7 @@ class Shape:
     def bounds(self, rates: Array) -> Array:
         """Return the least and the most of each parameter, given those of the logarithm of a rate."""
         modes = [[(-25, 25), rates, *[(0.02, 7)] * swings] for swings in self.swings or (False,)]
-        return np.concatenate(modes)[1:]
+        return np.array([pair for mode in modes for pair in mode])[1:]
 
     def noise(self) -> Noise:
         if self.kind in TIMED:
@@ -85,4 +85,4 @@ class Shape:
         constants = sizes**2 / rates + 4 * sizes * ((sizes * rates) @ (1 / gaps))
         lags = np.array([np.abs(t[:, None] - t), t[:, None] + t])
         terms = zip(sizes, rates, constants, strict=True)
-        return sum(((c + size**2 * lags) * np.exp(-rate * lags)).real.sum(axis=0) for size, rate, c in terms)
+        return np.sum([((c + size**2 * lags) * np.exp(-rate * lags)).real for size, rate, c in terms], axis=(0, 1))
