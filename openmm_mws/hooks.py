@@ -61,7 +61,7 @@ def _reinitialize(original: Method, context: openmm.Context, preserveState: bool
         return
     for member in binding.members:
         making.prepare(member, context.getSystem(), bound=True)
-    binding.rewinding(lambda: loading.reinitialize(binding, preserveState, lambda: original(context, preserveState)))
+    loading.reinitialize(binding, preserveState, lambda: original(context, preserveState))
 
 
 @_wraps("setState", openmm.Context)
@@ -71,7 +71,7 @@ def _set_state(original: Method, context: openmm.Context, state: openmm.State) -
         original(context, state)
     else:
         load = functools.partial(original, context)
-        loading.warn_of_settings(binding.rewinding(lambda: loading.load_state(binding, state, load)))
+        loading.warn_of_settings(loading.load_state(binding, state, load))
 
 
 @_wraps("loadCheckpoint", openmm.Context)
@@ -113,6 +113,15 @@ def _update(original: Method, force: openmm.Force, context: openmm.Context, *arg
         given[0] = None if _has_large_table(force) else xml_of(force)
 
     surely(update, lambda: _amend(context, force, given[0]))
+
+
+@_wraps("setVirtualSite", openmm.System)
+def _set_site(original: Method, system: openmm.System, index: int, virtualSite: openmm.VirtualSite) -> None:
+    """Reference and CPU read a site's definition from the System at every step."""
+    original(system, index, virtualSite)
+    for binding in Binding.living():
+        if address(binding.context.getSystem()) == address(system) and binding.record.sites[index : index + 1].any():
+            binding.record = binding.record.doubted("a virtual site was replaced, which only some platforms take")
 
 
 @_wraps("getInnerContext", openmm.CustomCVForce)

@@ -43,3 +43,12 @@ def well(seed, k, tau, count=150):
     sim = s.simulation(system, s.seeded(stepper, seed))
     sim.reporters.append(mws.ResponseReporter(None, 20, 3, square, "stiffer", perParticle=True, startStep=200))
     return sim
+
+
+def rigid_pair(seed, friction):
+    system = s.particles(2)
+    system.addConstraint(0, 1, 1)
+    stepper = s.seeded(s.integrator(inertial=True, friction=[1, friction]), seed)
+    sim = s.simulation(system, stepper, positions=np.eye(3)[:2] / np.sqrt(2))
+    sim.reporters.append(mws.MobilityReporter(None, 10, 0.2))
+    return sim

@@ -234,3 +234,57 @@ def test_a_wrapper_that_adds_a_header_to_checkpoints_changes_nothing(monkeypatch
     first.step(5)
     second.context.loadCheckpoint(first.context.createCheckpoint())
     assert moves(first) == moves(second)
+
+
+@pytest.mark.parametrize("platform", [*BOTH, "CPU", s.OPENCL])
+@pytest.mark.parametrize("member", [0, 1])
+@pytest.mark.parametrize("preamble", ["none", "steps", "state"])
+def test_a_job_that_restarts_from_its_last_state_never_replays_its_noise(platform, member, preamble):
+    def job(state):
+        sim = with_langevin(platform)
+        sim.integrator.setCurrentIntegrator(member)
+        if preamble == "steps":
+            sim.step(2)
+        if preamble == "state":
+            sim.context.setState(first)
+        sim.context.setState(state)
+        sim.context.setVelocities(np.zeros((2, 3)))
+        return round(moves(sim), 5), sim.context.getState(positions=True)
+
+    (sim := with_langevin(platform)).step(1)
+    first = sim.context.getState(positions=True)
+    sim.step(3)
+    states, found = [sim.context.getState(positions=True)], []
+    for _ in range(3):
+        moved, state = job(states[-1])
+        states.append(state), found.append(moved)
+    assert len(set(found)) == 3
+    assert job(states[0])[0] == found[0]
+
+
+def test_runs_of_one_context_merge_after_its_count_was_set_back():
+    sim, results = cold(stepper=s.seeded(s.integrator(), 0)), []
+    for _ in range(2):
+        sim.reporters.clear()
+        sim.context.setStepCount(0)
+        results.append(s.measure(sim, 40, mws.MobilityReporter(None, 10, 0.2)))
+    assert len(mws.merge(results).provenance) == 2
+
+
+def test_testing_the_door_leaves_the_noise_of_other_contexts_alone():
+    def run(meanwhile):
+        sim = cold(platform="Reference", stepper=s.seeded(s.integrator(), 5))
+        meanwhile()
+        return moves(sim)
+
+    assert run(internals._door_works.__wrapped__) == run(lambda: None)
+
+
+def test_ctrl_c_at_the_door_of_a_plain_context_is_not_lost():
+    cold()
+    sim, seen = cold(platform="Reference"), []
+    for line in (2, 3):
+        s.interrupted(lambda: sim.context.setTime(1), line)
+        with pytest.raises(KeyboardInterrupt):
+            seen.append(sim.context.getTime())
+    assert (seen, sim.context.getTime()._value) == ([], 1)

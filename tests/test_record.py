@@ -334,3 +334,37 @@ def test_a_system_that_was_saved_after_harmless_edits_is_the_same_and_one_after_
     saved, run = parameters(copy.deepcopy(system), lambda system: system.getForce(0).setEnergyFunction("k*x^2"))
     assert not differences(first, saved)
     assert "editedDigest" not in run
+
+
+def test_a_replaced_virtual_site_is_noticed():
+    def site(share):
+        return openmm.TwoParticleAverageSite(0, 1, share, 1 - share)
+
+    def new(share, then=None):
+        system = s.particles(3, [s.MASS, s.MASS, 0])
+        system.setVirtualSite(2, site(share))
+        system.addForce(s.external(3, "x^2 + y^2"))
+        sim = s.simulation(system, s.integrator(), positions=X[:3])
+        if then:
+            system.setVirtualSite(2, site(then))
+        return sim, s.measure(sim, 30, mws.MobilityReporter(None, 10, 0.2)).parameters
+
+    (sim, first), (_, edited), (_, made_so) = new(0.5), new(0.5, then=0.9), new(0.9)
+    assert differences(first, edited)
+    assert not differences(made_so, edited)
+    sim.system.setVirtualSite(2, site(0.9))
+    with pytest.raises(mws.ConditionsChangedError):
+        sim.step(10)
+
+
+def test_an_edit_of_the_constraints_is_no_harmless_one():
+    sim = s.simulation(system := s.wells(6), s.integrator(), positions=X)
+    system.addConstraint(0, 1, 1)
+    assert "editedDigest" not in s.measure(sim, 30, mws.MobilityReporter(None, 10, 0.2)).provenance[0]
+
+
+@s.needs_python_force
+def test_two_systems_differ_whichever_comes_first():
+    python, plain = walled(1e6, python=True), walled(1e6)
+    assert differences(python, plain)
+    assert differences(plain, python)

@@ -226,3 +226,10 @@ def test_a_value_is_the_same_however_it_is_typed():
     assert len({values.identity({"t": t}) for t in (2, 2.0, np.float32(2), 2000 * unit.femtosecond)}) == 1
     slow, fast = (mws.ActiveBrownian([0] * 50 + [speed], 1) for speed in (1, 2))
     assert values.identity({"d": slow}) != values.identity({"d": fast})
+
+
+def test_a_runs_warnings_reach_the_user_once_and_its_checks_are_flags(tmp_path, here):  # noqa: F811
+    with pytest.warns(mws.ReliabilityWarning) as heard:
+        found = mws.scan(models.rigid_pair, {"friction": [30]}, steps=50, replicas=2, output=tmp_path, progress=False)
+    assert [str(each.message)[:30] for each in heard] == ["Constrained particles have dif"]
+    assert "too short" in found[0].flags

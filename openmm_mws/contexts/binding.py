@@ -79,7 +79,9 @@ class Binding:
 
     def __init__(self, context: openmm.Context, doubt: str | None = None) -> None:
         self._context, whole = weakref.ref(context), context.getIntegrator()
-        self.label = secrets.token_hex(8)
+        self._label, self._labelled = secrets.token_hex(8), 0
+        #: The highest step count that the Context is known to have had.
+        self.furthest = 0
         self.members = ours(whole)
         self.generator = Generator(self.members, [p for p in parts(whole) if hasattr(p, "getRandomNumberSeed")])
         #: Those who follow every step, however it is asked for.
@@ -108,18 +110,21 @@ class Binding:
         return binding if binding is not None and binding.alive else None
 
     @classmethod
+    def living(cls) -> set["Binding"]:
+        return {binding for binding in cls._by_integrator.values() if binding.alive}
+
+    @classmethod
     def after_fork(cls) -> None:
         """The child's generators are copies of the parent's, and `merge` must see two passes through one sequence."""
-        for binding in set(cls._by_integrator.values()):
+        for binding in cls.living():
             binding.generator.stream = Stream(binding.generator.stream.source)
 
-    def rewinding(self, work: Callable[[], T]) -> T:
-        """Do something that may take the step count back. Steps of the same number are then other steps."""
-        before = self.context.getStepCount()
-        result = work()
-        if self.context.getStepCount() < before:
-            self.label = secrets.token_hex(8)
-        return result
+    def label(self, step: int) -> str:
+        """Name the steps from `step` on. Once the count has gone back, steps of the same number are other steps."""
+        if step < self._labelled:
+            self._label = secrets.token_hex(8)
+        self._labelled = step
+        return self._label
 
     def renew(self, doubt: str | None = None) -> None:
         """Take note of a Context that has just been made, or made again."""

@@ -41,8 +41,10 @@ def as_edited(binding: Binding) -> Json:
         return {}
     now = Record.of(binding.context.getSystem())
     pairs = zip(record.forces, now.forces, strict=False)
-    alike = len(record.forces) == len(now.forces) and all(
-        old.digest(-1) in (None, new.digest(-1)) for old, new in pairs
+    alike = (
+        len(record.forces) == len(now.forces)
+        and all(record.outline[name] == now.outline[name] for name in ("masses", "constraints", "virtual sites"))
+        and all(old.digest(-1) in (None, new.digest(-1)) for old, new in pairs)
     )
     return {"editedDigest": sha256(xml)} if alike else {}
 

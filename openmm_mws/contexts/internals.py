@@ -11,6 +11,7 @@ import inspect
 import re
 import struct
 import sys
+import threading
 import warnings
 import weakref
 from collections.abc import Callable, Iterable
@@ -112,6 +113,8 @@ class Keeper(Protocol):
 
 
 _keepers: "weakref.WeakValueDictionary[int, Keeper]" = weakref.WeakValueDictionary()
+#: Holds such an error, in each thread, for the objects that have no keeper.
+_unkept: Any = threading.local()
 _GETTER = re.compile(r"(Context|(Custom|Compound)?Integrator)_(get\w+|createCheckpoint)")
 _UNMOVED = re.compile(r"get(StepSize|(Current|Num)?Integrators?|IntegrationForceGroups|Platform|System)")
 
@@ -121,8 +124,7 @@ def _enter(item: Any) -> Any:
     try: return _admitted(item)  # fmt: skip  # noqa: E701
     except BaseException as error:
         this = _admitted(item)
-        if (keeper := _keepers.get(int(this))) is not None:
-            keeper.held = error
+        _keepers.get(int(this), _unkept).held = error
         return this
 
 
@@ -148,6 +150,8 @@ def _look(need: Need | None, getter: Method, item: Any, *args: Any) -> Any:
     """Call a getter past the door, since it changes nothing. What a State needs depends on what it is to hold."""
     this = getattr(item, "__dict__", {}).get("this")
     if this is None or (keeper := _keepers.get(int(this))) is None:
+        if error := vars(_unkept).pop("held", None):
+            raise error
         return getter(item, *args)
     if need is None:
         with_variables = not args or args[0] & (openmm.State.IntegratorParameters | openmm.State.Energy)
@@ -183,7 +187,7 @@ def _door_works() -> bool:
 
     try:
         _install_door()
-        context = small_context(integrator := openmm.CustomIntegrator(1))
+        context = small_context(integrator := openmm.VerletIntegrator(1))  # Others would reseed OpenMM's generator.
         return (
             heard(lambda: context.setPositions(np.zeros((1, 3)))) == Need.CHANGE
             and heard(lambda: integrator.setStepSize(2)) == Need.CHANGE

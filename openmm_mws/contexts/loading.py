@@ -125,6 +125,7 @@ def _checksums(integrator: openmm.CustomIntegrator) -> set[int]:
 def load_state(binding: Binding, state: openmm.State, load: Callable[[openmm.State], None]) -> list[str]:
     """Load a State from any integrator, through OpenMM's own `load`. Return the settings that differ in it."""
     given, generator = [Given(member) for member in binding.members], binding.generator
+    reached = max(binding.furthest, binding.context.getStepCount())
     try:
         load(state)
     except openmm.OpenMMException:
@@ -134,10 +135,13 @@ def load_state(binding: Binding, state: openmm.State, load: Callable[[openmm.Sta
         _load_by_name(binding, state, load)
     differences = [text for each in given for text in each.restore()]
     generator.next_tick()
+    binding.furthest = max(reached, state.getStepCount())
     # A State has no generator, so a job that is restarted from one with its own seed would draw the same numbers again.
-    restart = state.getStepCount() > 0 and state.getDataTypes() & openmm.State.Positions
-    if restart and any(generator.seeds) and generator.fresh:
-        renew_noise(binding, generator.seeds + [generator.key] * (0 in generator.seeds))  # That key is random.
+    # It is a restart if the Context is new, or has never got as far as the State.
+    restart = state.getStepCount() > (0 if generator.fresh else reached)
+    restart &= any(generator.seeds) and bool(state.getDataTypes() & openmm.State.Positions)
+    if restart and (generator.fresh or not is_gpu(binding.context) or _can_be_remade(binding)):
+        renew_noise(binding, [*generator.seeds, generator.key])
     return differences
 
 
@@ -193,22 +197,34 @@ def _load_by_name(binding: Binding, state: openmm.State, load: Callable[[openmm.
             )
 
 
+def _has_generators_of_its_own(binding: Binding) -> bool:
+    """A GPU has, and so has a Langevin integrator on the CPU platform. Only making the Context again reseeds them."""
+    others = len(parts(binding.context.getIntegrator())) > len(binding.members)
+    return is_gpu(binding.context) or (others and binding.context.getPlatform().getName() == "CPU")
+
+
+def _can_be_remade(binding: Binding) -> bool:
+    return identity.is_made_from(binding, binding.context.getSystem())
+
+
 def renew_noise(binding: Binding, seeds: list[int]) -> int:
     """Move the generator to a sequence of its own, which `seeds` and the Context's state fix. Return its seed."""
     context = binding.context
     seed = seed_from(
         repr((seeds, context.getStepCount())).encode() + reading.positions(context).astype(np.float32).tobytes()
     )
-    if not is_gpu(context):
+    if not (_has_generators_of_its_own(binding) and _can_be_remade(binding)):
+        if is_gpu(context):
+            raise ValueError(
+                f"The run would draw the random numbers of seed {binding.generator.seed} a second time, and its "
+                "Context cannot be reseeded because the System has changed since it was made. Give the integrator the "
+                "seed 0."
+            )
         host.reseed(seed)
         binding.generator.move_to(seed)
         return seed
-    if not identity.is_made_from(binding, context.getSystem()):
-        raise ValueError(
-            f"The run would draw the random numbers of seed {binding.generator.seed} a second time, and its Context "
-            "cannot be reseeded because the System has changed since it was made. Give the integrator the seed 0."
-        )
     state = context.getState(positions=True, velocities=True, parameters=True, integratorParameters=True)
+    binding.furthest = max(binding.furthest, state.getStepCount())  # So that it is not taken for another restart.
     binding.generator.with_seed(context.reinitialize, seed)
     context.setState(state)
     return seed
@@ -224,12 +240,10 @@ def reinitialize(binding: Binding, preserve: bool, remake: Callable[[], None]) -
         )
     given, fixed = [Given(member) for member in binding.members], binding.record.masses == 0
     anew = not preserve and generator.has_new_seed
-    others = len(parts(binding.context.getIntegrator())) > len(binding.members)
-    has_generators_of_its_own = is_gpu(binding.context) or others  # As Langevin integrators have on the CPU platform.
     # Without a checkpoint to restore, OpenMM would go back to the first numbers of the seed.
     if preserve or anew:
         host.watching(remake)
-    elif has_generators_of_its_own and not generator.fresh:
+    elif _has_generators_of_its_own(binding) and not generator.fresh:
         generator.with_seed(lambda: host.sparing(remake))
     else:
         host.sparing(remake)

@@ -165,6 +165,10 @@ class Record:
         forces = tuple(each.updated(path, xml) if each.address == address(force) else each for each in self.forces)
         return self if forces == self.forces else replace(self, forces=forces, made_digest=None)
 
+    def doubted(self, doubt: str) -> "Record":
+        """Return the record of a Context of which it is no longer known what any force does."""
+        return replace(self, forces=tuple(replace(force, doubt=doubt) for force in self.forces), made_digest=None)
+
     def system(self, forces: Iterable[ForceRecord] | None = None) -> openmm.System:
         """Return a new System with all the forces, or with those given."""
         system = openmm.XmlSerializer.deserialize(self.frame)

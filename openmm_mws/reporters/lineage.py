@@ -1,5 +1,6 @@
 """Keep a record of the random numbers that a measurement has used, so that `merge` can tell replicas from copies."""
 
+import gc
 import warnings
 import weakref
 from collections.abc import Sequence
@@ -18,25 +19,27 @@ class Lineage:
     def __init__(self, binding: Binding, earlier: Sequence[Json]) -> None:
         self._binding, self._earlier = binding, list(earlier)
         self._streams: list[Json] = []
-        own, twins = (
-            binding.generator,
-            (each._binding.generator for each in self._active if each._binding is not binding),
-        )
-        if own.seed and not own.resumed and not earlier and any(twin.seed == own.seed for twin in twins):
-            self._warn()
+        own = binding.generator
+        if own.seed and not own.resumed and not earlier and self._has_twin():
+            gc.collect()  # The twin may be a Simulation that the script has dropped.
+            if self._has_twin():
+                self._warn()
         self._active.add(self)
+
+    def _has_twin(self) -> bool:
+        others = (each._binding for each in self._active if each._binding is not self._binding)
+        return any(other.generator.seed == self._binding.generator.seed for other in others)
 
     def note(self, step: int, until: int) -> None:
         """Record where the numbers for the coming steps will come from."""
         stream, last = self._binding.next_stream(), self._streams[-1] if self._streams else None
+        label = self._binding.label(step)
         if last is not None and last["visit"] == stream.visit:
             last["steps"][1] = until
             return
         source = stream.source % 2**48
         used = {self._binding.generator.seed % 2**48, *(earlier["source"] for earlier in self._streams)}
-        self._streams.append(
-            {"source": source, "visit": stream.visit, "context": self._binding.label, "steps": [step, until]}
-        )
+        self._streams.append({"source": source, "visit": stream.visit, "context": label, "steps": [step, until]})
         if last is not None and source in used:
             self._warn()
 

@@ -1,6 +1,6 @@
 """What a measurement gives, and the file that keeps it."""
 
-from .base import Result, estimates_of, field_names, from_stored, load, warn_of_checks, warn_of_remarks
+from .base import Result, checks_unspoken, estimates_of, field_names, from_stored, load, warn_of_checks, warn_of_remarks
 from .density import DensityResult
 from .frequency import FrequencyResult
 from .mobility import MobilityResult
@@ -16,6 +16,7 @@ __all__ = [
     "Result",
     "Run",
     "Stored",
+    "checks_unspoken",
     "estimates_of",
     "field_names",
     "from_stored",

@@ -1,8 +1,10 @@
 """What all results have in common."""
 
 import abc
+import contextlib
+import contextvars
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -23,6 +25,8 @@ from .tables import Tabular, components, with_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_UNSPOKEN = contextvars.ContextVar("checks unspoken", default=False)
 
 
 class Result(Tabular):
@@ -163,9 +167,19 @@ def field_names(kind: str) -> tuple[str, ...]:
     return Result._kinds[kind].fields
 
 
+@contextlib.contextmanager
+def checks_unspoken() -> Iterator[None]:
+    """Keep failed checks from warning, for a caller that shows them in its own way. All other warnings go out."""
+    token = _UNSPOKEN.set(True)
+    try:
+        yield
+    finally:
+        _UNSPOKEN.reset(token)
+
+
 def warn_of_checks(result: Result) -> None:
     for check in result.checks.values():
-        if not check.passed:
+        if not check.passed and not _UNSPOKEN.get():
             warnings.warn(check.message, ReliabilityWarning, stacklevel=3)
 
 

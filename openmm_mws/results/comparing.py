@@ -23,6 +23,8 @@ _ROUNDED = ("freeMobility", "freeMobilities", "meanTemperature", "removedMobilit
 _SYSTEM = ("systemDigest", "forceSignature", "editedDigest")
 #: An energy above this may be finite on one platform and not on another, which works in single precision.
 _OVERFLOW = 1e18
+#: Likewise, a value far below this may be zero on one platform and not on another.
+_UNDERFLOW = 1e-28
 
 
 def differences(first: Json, second: Json) -> list[str]:
@@ -66,8 +68,8 @@ def _same_system(first: Json, second: Json) -> bool:
             return False
         pairs = list(zip([a["frame"], *a["forces"]], [b["frame"], *b["forces"]], strict=True)) if one_version else []
         # One Python function can be pickled in several ways, and one pickle can read other global variables.
-        unlike = [x for x, y in pairs if x and y and x != y]
-        if not all(x.startswith("python") for x in unlike):
+        unlike = [digest for pair in pairs if all(pair) and pair[0] != pair[1] for digest in pair]
+        if not all(digest.startswith("python") for digest in unlike):
             return False
         if pairs and all(x and y and not x.startswith("python") for x, y in pairs):
             return True
@@ -98,7 +100,8 @@ def _same_signature(first: Json, second: Json) -> bool | None:
     # An energy that is next to nothing is mostly rounding, so it is held to the scale of the lattice's forces.
     same, least = None, 0.01 * np.abs((first["rows"][0] or [0, 0])[1:]).max()
     rows = [(a, b, least) for a, b in zip(first["rows"], second["rows"], strict=True)]
-    for a, b, scale in rows + [(a, b, 0) for a, b in zip(first.get("far", ()), second.get("far", ()), strict=False)]:
+    far = zip(first.get("far", ()), second.get("far", ()), strict=False)
+    for a, b, scale in rows + [(a, b, _UNDERFLOW) for a, b in far]:
         if a is None or b is None:
             if (a or b) and abs((a or b)[-1]) < _OVERFLOW:
                 return False

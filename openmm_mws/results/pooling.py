@@ -48,7 +48,8 @@ def merge(results: Iterable[Result]) -> Any:
 
 
 def _compared(part: Stored) -> Json:
-    return part.parameters | {"editedDigest": part.runs[0].provenance.get("editedDigest")}
+    edited = (run.provenance["editedDigest"] for run in part.runs if "editedDigest" in run.provenance)
+    return part.parameters | {"editedDigest": next(edited, None)}
 
 
 def _with_one_split(parts: list[Stored]) -> list[Stored]:

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from .._files import writable
 from .._types import Json
 from ..errors import ReliabilityWarning
-from ..results import Stored, load, merge
+from ..results import Stored, checks_unspoken, load, merge
 from .carrying import Surroundings
 from .executors import Executor, Refused
 from .runner import CHECKPOINT
@@ -20,6 +20,8 @@ from .scan_results import Scan, ScanPoint
 from .task import Task
 
 SUMMARY, RUNS, RESULTS = "summary.csv", "runs", "results"
+#: The text and the category of a warning.
+Remark = tuple[str, type[Warning]]
 
 
 def seed_of(label: str) -> int:
@@ -36,20 +38,24 @@ def _saved_step(directory: Path) -> int:
     return place["step"] if place else 0
 
 
-def _call(method: Callable[[Any], None], build: Callable[[], Any], surroundings: Surroundings) -> list[str]:
+def _call(method: Callable[[Any], None], build: Callable[[], Any], surroundings: Surroundings) -> list[Remark]:
     """Do a job in a worker. Return the package's own warnings, so that the user gets each of them once."""
-    remarks, show = [], warnings.showwarning
+    remarks: dict[Remark, None] = {}
+    show = warnings.showwarning
 
     def collect(message: Any, category: type[Warning], filename: str, *rest: Any) -> None:
-        ours = category is RuntimeWarning and Path(filename).parent == Path(__file__).parent
-        remarks.append(str(message)) if ours else show(message, category, filename, *rest)
+        from_here = category is RuntimeWarning and Path(filename).parent == Path(__file__).parent
+        if from_here or category is ReliabilityWarning:
+            remarks[str(message), category] = None
+        else:
+            show(message, category, filename, *rest)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # They are in each point's flags.
+    with warnings.catch_warnings(), checks_unspoken():  # The checks are in each point's flags.
+        warnings.simplefilter("always", ReliabilityWarning)
         warnings.showwarning = collect  # type: ignore[assignment]
         with surroundings.entered():
             method(build())
-    return remarks
+    return list(remarks)
 
 
 def complete(
@@ -74,8 +80,7 @@ def complete(
         outcomes = executor.run(jobs, lambda key: _saved_step(tasks[key].directory))
         return dict(tqdm(outcomes, unit="run", disable=not progress, **bar))
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)
+    with checks_unspoken():
         pending = sorted((key for key, task in tasks.items() if not task.is_done()), key=lambda key: -tasks[key].cost)
     begun = (next((task for task in each if task.doubted and task.has_begun()), None) for each in replicas.values())
     doubted = [task.directory.name for task in begun if task is not None]
@@ -87,11 +92,10 @@ def complete(
     finally:
         executor.close()
     failures = {key: outcome for key, outcome in outcomes.items() if isinstance(outcome, str)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)
+    with checks_unspoken():
         found = Scan([_merged(root, name, point, replicas[name], failures) for name, point in points.items()])
     for remark in dict.fromkeys(remark for key in outcomes if key not in failures for remark in outcomes[key]):
-        warnings.warn(remark, RuntimeWarning, stacklevel=3)
+        warnings.warn(*remark, stacklevel=3)
     return found
 
 

@@ -1,15 +1,13 @@
 """What a scan returns."""
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._arguments import brief, unknown
 from .._types import Json
-from ..errors import ReliabilityWarning
-from ..results import load
+from ..results import checks_unspoken, load
 from ..results.drawing import Mark, axes_or_new, estimates_against, literal
 from ..results.tables import Tabular
 from . import values
@@ -65,8 +63,7 @@ class ScanPoint:
     @functools.cached_property
     def results(self) -> dict[str, Any]:
         """Each reporter's merged result, by its label. They are read from the scan's directory when first asked for."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ReliabilityWarning)  # They are in the flags.
+        with checks_unspoken():  # They are in the flags.
             return {label: load(path) for label, path in self._files.items()}
 
     @property
