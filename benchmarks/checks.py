@@ -21,7 +21,7 @@ import openmm_mws as mws
 
 KT, MASS, GAMMA, COUNT, LAGS = 1.7, 2.0, 0.75, 24, 16
 XI, LENGTH = MASS * GAMMA, 3.6
-WHITE, OU = mws.WhiteNoise(), mws.OUNoise(persistenceTime=0.1)
+WHITE, OU, SLOW = mws.WhiteNoise(), mws.OUNoise(persistenceTime=0.1), mws.OUNoise(persistenceTime=16)
 
 
 class Model(NamedTuple):
@@ -56,6 +56,10 @@ BIASED = {
     "plateau: response low": Model("3*(x^2 + y^2)/2", 0.01, 1.6, response(lambda x: x[:, 0]), OU),
     # The velocity v adds 0.75 maxLag v²/2 to D.
     "flow: D high": Model(f"-{XI * (0.1 * KT / XI / 0.375 / 4) ** 0.5}*x", 0.05, 4),
+    # A force on all particles that varies over four times maxLag. A velocity v of that kind adds 0.68 maxLag v².
+    "length: D high": Model(
+        "0", 0.05, 4, drive=mws.SharedNoise(SLOW, np.full(COUNT, XI * (0.1 * KT / XI / 0.68 / 4) ** 0.5))
+    ),
     # The mean of D is 10% below D_yy, as D_xx is that over I₀(0.68)².
     "isotropy: D_yy low": Model(f"{0.68 * KT}*cos(x)", 0.04, 16),
 }

@@ -77,12 +77,14 @@ def length(lags_per_run: float, headline: Sequence[Average]) -> Check:
             f"and should last at least {MIN_LAGS_PER_RUN} times.",
         )
     blocks = float(np.min([average.independent_blocks() for average in headline]))
-    if not blocks >= MIN_INDEPENDENT_BLOCKS:
+    # In a run of few lags that count is so noisy that one healthy run in fourteen would fall below the full demand.
+    needed = min(MIN_INDEPENDENT_BLOCKS, lags_per_run / 4)
+    if not blocks >= needed:
         return Check(
             False,
             lags_per_run,
             f"The run is too short for reliable errors: it is worth only {blocks:.1f} independent samples, "
-            f"and needs {MIN_INDEPENDENT_BLOCKS}.",
+            f"and should be worth {MIN_INDEPENDENT_BLOCKS}. Something varies more slowly than maxLag.",
         )
     return Check(True, lags_per_run, f"Long enough for its errors: {lags_per_run:.0f} times maxLag.")
 
