@@ -186,7 +186,7 @@ def test_runs_that_share_a_path_cut_nothing_from_each_other():
     with pytest.warns(RuntimeWarning, match=r"\.part1"):
         scan(sharing, grid={"mass": [2, 3]}, steps=30)
     before = set(contents().values())
-    with pytest.warns(RuntimeWarning, match=r"\.part1"):
+    with pytest.warns(RuntimeWarning, match=r"\.part1"), pytest.warns(RuntimeWarning, match="nothing is cut"):
         scan(sharing, steps=40)
     assert np.loadtxt("all.log").tolist() == [10, 20, 30, 10, 20, 30, 40]
     assert len(before & set(contents().values())) == 2
@@ -220,3 +220,54 @@ def test_comparisons_in_several_processes_leave_a_shared_file_alone():
     Path("all.dcd").write_text("precious")
     scan(sharing, grid=grid, steps=30, workers=2)
     assert contents() == {"all.dcd": b"precious", "all.log": b""}
+
+
+def equilibrating(seed, mass, *, run, skip=False):
+    sim = bare(seed, mass)
+    sim.reporters[:] = [
+        app.DCDReporter(str(run.folder / "x.dcd"), 10, append=run.resuming),
+        app.XTCReporter(str(run.folder / "x.xtc"), 10, append=run.resuming),
+        app.StateDataReporter(f"{seed}.log", 10, step=True, append=run.resuming),
+    ]
+    sim.step(0 if skip and run.resuming else 20)
+    sim.reporters.append(mws.MobilityReporter(None, 10, 0.2, startStep=sim.currentStep))
+    return sim
+
+
+@pytest.mark.usefixtures("here")
+@pytest.mark.parametrize("skip", [False, True])
+def test_a_build_may_repeat_or_skip_its_equilibration_and_the_files_are_the_same(skip):
+    build = functools.partial(equilibrating, skip=skip)
+    scan(build, steps=50)
+    (folder,), (log,) = Path().glob("out/runs/*"), Path().glob("*.log")
+    before = contents(folder), contents()
+    scan(build, steps=50)
+    assert (contents(folder), contents()) == before
+    assert scan(build, steps=80)[0].failures == ()
+    assert np.loadtxt(log).tolist() == list(range(10, 90, 10))
+    for name in ("x.dcd", "x.xtc"):
+        assert len(mdtraj.load(folder / name, top=mdtraj.Topology.from_openmm(TOPOLOGY))) == 8
+
+
+@pytest.mark.usefixtures("here")
+def test_a_replica_keeps_the_dcd_that_mdtraj_wrote_for_another():
+    def build(seed, mass):
+        (sim := bare(seed, mass)).reporters.append(CompiledReporter("c.dcd", 10))
+        return sim
+
+    scan(build, steps=30)
+    before = contents()["c.dcd"]
+    with pytest.warns(RuntimeWarning, match=r"\.part1"):
+        scan(build, steps=30, replicas=2)
+    assert contents()["c.part1.dcd"] == before != contents()["c.dcd"]
+
+
+@pytest.mark.usefixtures("here")
+def test_a_finished_point_keeps_its_numbers_if_build_fails_in_the_comparison():
+    def build(seed, mass):
+        Path("mine").mkdir()
+        return bare(seed, mass)
+
+    before = scan(build, steps=50)[0].estimates["diffusion"].value
+    with pytest.warns(RuntimeWarning, match="FileExistsError"):
+        assert scan(build, steps=50)[0].estimates["diffusion"].value == before

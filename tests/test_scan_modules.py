@@ -11,6 +11,7 @@ import openmm
 import pytest
 
 from openmm_mws.studies.carrying import Surroundings
+from openmm_mws.studies.pickling import Pickler
 from openmm_mws.studies.pool import Refused, attempt
 
 MODEL = """
@@ -156,3 +157,38 @@ def test_a_sweep_runs_what_its_script_set_under_the_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     run = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True)
     assert run.stdout == "30.0\n", run.stderr
+
+
+SHARING = """
+import random, numpy as np, openmm, my_constants
+from random import uniform
+from numpy.random import normal
+from my_constants import SETTINGS
+NESTED = {"inner": SETTINGS}
+system, trap = openmm.System(), openmm.CustomExternalForce("k*x")
+trap.addGlobalParameter("k", 1)
+system.addForce(trap)
+def read(settings=SETTINGS): return settings["k"], NESTED["inner"]["k"], SETTINGS["k"], SETTINGS["n"]
+def build():
+    my_constants.SETTINGS["k"] = 7
+    random.seed(1), np.random.seed(1), trap.setGlobalParameterDefaultValue(0, 7)
+    return read(), uniform(0, 1), normal(), system.getForce(0).getGlobalParameterDefaultValue(0)
+"""
+
+
+@pytest.mark.parametrize("in_script", [False, True])
+def test_what_is_one_object_here_is_one_in_a_worker(in_script, model, tmp_path):
+    (tmp_path / "my_constants.py").write_text("SETTINGS = {'k': 1, 'n': 1}")
+    (tmp_path / "my_model.py").write_text(SHARING)
+    forget()
+    script = {"__name__": "__main__"}
+    exec(SHARING, script) if in_script else script.update(vars(importlib.import_module("my_model")))
+    script["SETTINGS"]["n"] = 2
+    script["system"].addParticle(1)
+    sent = pickle.dumps((Surroundings(script["build"], [], script=False), Pickler().dumps(script["build"])))
+    expected = script["build"]()
+    forget()
+    surroundings, build = pickle.loads(sent)
+    with surroundings.entered():
+        assert surroundings.shared(pickle.loads(build))() == expected
+    assert (expected[0], expected[-1]) == ((7, 7, 7, 2), 7)

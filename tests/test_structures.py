@@ -14,7 +14,7 @@ from openmm import app
 
 import openmm_mws as mws
 from openmm_mws.cli import main, messages
-from openmm_mws.studies import figures
+from openmm_mws.studies import figures, selections
 from openmm_mws.studies.files import Files
 from openmm_mws.studies.trajectory import write_topology
 
@@ -212,3 +212,36 @@ def test_help_says_what_is_required(verb, needed, capsys):
     with pytest.raises(SystemExit):
         main([verb, "--help"])
     assert needed in " ".join(capsys.readouterr().out.split()).partition("Required:")[2]
+
+
+def test_overwrite_deletes_neither_an_input_nor_a_trajectory_that_no_run_wrote(capsys):
+    Path("out").mkdir()
+    Path("out/trajectory.dcd").write_text("mine")
+    Path("out/topology.pdb").write_text(GRO)
+    for more in ([], ["--overwrite"]):
+        assert run("--structure", "out/topology.pdb", "--time", "0.05", *more) == 0
+    assert run("--structure", "out/topology.pdb", "--trajectory", "--overwrite") == 2
+    assert "is an input" in capsys.readouterr().err
+    assert (Path("out/trajectory.dcd").read_text(), Path("out/topology.pdb").read_text()) == ("mine", GRO)
+
+
+def test_a_pdb_file_answers_to_its_own_names_and_doubtful_selections_are_named():
+    rows = zip(ATOMS, 10 * START, strict=True)
+    Path("start.pdb").write_text(
+        "".join(
+            f"ATOM  {i + 1:5} {atom:<4} {name:<3} A{r:4}    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00\n"
+            for i, ((r, name, atom, _), (x, y, z)) in enumerate(rows)
+        )
+    )
+    loaded = Files(Path("system.xml"), Path("start.pdb"), selection="not name HW1 HW2")()
+    assert mdtraj.Topology.from_openmm(loaded.topology).select("not name HW1 HW2").tolist() == [0, 3, 4]
+    topology, system = loaded.topology, loaded.system
+    assert selections.doubt("name OW or (resname == 'CA' and index 1 to 3) or name =~ 'X.*'", topology, system) is None
+    assert "called HW3," in selections.doubt("not name HW1 HW3", topology, system)
+    system.setParticleMass(0, 72)
+    assert "where the System has 72" in selections.doubt("mass < 50", topology, system)
+
+
+def test_molecules_that_a_file_has_cut_are_made_whole():
+    Path("cut.gro").write_text(GRO.replace("   1.100   1.000", "  -1.900   4.000"))
+    assert Files(Path("system.xml"), Path("cut.gro"))().positions._value == pytest.approx(START)

@@ -14,8 +14,8 @@ import openmm
 from .._arguments import bare, brief
 from .._types import Json
 from ..results import Stored
-from ..studies import platforms, run
-from ..studies.files import Files, Loaded, needs_names
+from ..studies import platforms, run, selections
+from ..studies.files import Files, Loaded
 from ..studies.grid import RUNS
 from ..studies.settings import (
     LAGS_TO_EQUILIBRATE,
@@ -111,7 +111,7 @@ def study_of(args: argparse.Namespace) -> tuple[Study, Files | None]:
 def checked(settings: Settings, files: Files, *, begun: bool) -> Loaded:
     """Read the files, and try them in a Context of their own with a measurement that begins at once."""
     loaded = files()
-    if not loaded.named and needs_names(settings.atomSubset):
+    if not loaded.named and selections.needs_names(settings.atomSubset):
         message = (
             f"{files.structure} is a State, which has no names, elements or residues for the selection "
             f"{brief(settings.atomSubset)}. Give a PDB, mmCIF or .gro file as --topology, or select by index"
@@ -120,6 +120,8 @@ def checked(settings: Settings, files: Files, *, begun: bool) -> Loaded:
             raise ValueError(f"{message}.")
         message += ", in a new run. This one goes on as it began, which takes every atom for argon."
         warnings.warn(message, RuntimeWarning, stacklevel=1)
+    if loaded.named and (doubt := selections.doubt(settings.atomSubset, loaded.topology, loaded.system)):
+        warnings.warn(f"{files.topology or files.structure}: {doubt}", RuntimeWarning, stacklevel=1)
     platform = platforms.choose(settings.platform, compilable=False)[0]
     other_seed = settings.seed % 1000 + 1
     trial = dataclasses.replace(settings, platform="CPU" if platform == "compiled" else platform, seed=other_seed)

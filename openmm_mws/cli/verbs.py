@@ -1,6 +1,7 @@
 """What each verb of the command does."""
 
 import argparse
+import contextlib
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -18,13 +19,20 @@ from ..studies.trajectory import TOPOLOGY, TRAJECTORY
 from . import inputs, printing
 
 _FIGURE = "mobility.png"
-_RUN_FILES = (run.CHECKPOINT, run.RESULT, run.CSV, _FIGURE, TRAJECTORY, TOPOLOGY)
 
 
 def _refuse_to_overwrite(paths: Iterable[Path], advice: str) -> None:
     for path in paths:
         if path.exists():
             raise ValueError(f"{path} exists. {advice}")
+
+
+def _run_files(directory: Path, *, trajectory: bool) -> list[Path]:
+    """Return the files of the run that is there, or is to be. A trajectory that no run wrote may be the user's own."""
+    with contextlib.suppress(OSError, ValueError):
+        trajectory |= bool(Stored.read(directory / run.CHECKPOINT).notes.get("wantsTrajectory"))
+    names = run.CHECKPOINT, run.RESULT, run.CSV, _FIGURE, *(TRAJECTORY, TOPOLOGY) * trajectory
+    return [directory / name for name in names]
 
 
 def _mobility(args: argparse.Namespace) -> int:
@@ -42,7 +50,9 @@ def _mobility(args: argparse.Namespace) -> int:
     if loaded is None:
         settings.fluid.box_length(settings.particles, settings.density)
     platform = platforms.choose(settings.platform, compilable=loaded is None or run.is_compilable(loaded.system))[0]
-    files = [args.output / name for name in _RUN_FILES]
+    files = _run_files(args.output, trajectory=args.trajectory)
+    for path in {path.resolve() for path in files} & set(map(Path, own.paths().values() if own else ())):
+        raise ValueError(f"{path} is an input, and the run would write a file of that name. Use another --output.")
     if args.overwrite:
         for path in files:
             path.unlink(missing_ok=True)

@@ -4,7 +4,6 @@ That is the contents of the user's own modules that `build` can reach, and the p
 """
 
 import contextlib
-import dis
 import enum
 import functools
 import importlib
@@ -12,7 +11,6 @@ import io
 import itertools
 import numbers
 import os
-import pickle
 import re
 import secrets
 import sys
@@ -22,65 +20,22 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 import openmm
 from openmm import unit
 
+from .pickling import SCRIPT, Pickler, Place, loads, platform_named
 from .pool import Refused
 
-_SCRIPT = ("__main__", "__mp_main__")
 _OURS = __name__.partition(".")[0]
 _MISSING = object()
+#: What cannot change, or is pickled by name, so that it does not matter whether two names share one.
+_FIXED = (
+    *(str, bytes, numbers.Number, tuple, frozenset, type(None), enum.Enum, unit.Unit, openmm.Platform),
+    *(type, types.ModuleType, types.FunctionType, types.CodeType, types.BuiltinFunctionType, types.MethodType),
+)
 #: The token of the modules that this process has last been given.
 _applied = [""]
-
-
-def _in_script(name: str) -> Any:
-    return functools.reduce(getattr, name.split("."), sys.modules["__main__"])
-
-
-class Pickler(cloudpickle.Pickler):
-    """Notes the `modules` and `names` that its pickles refer to. With `by_name`, the script's code is only named."""
-
-    def __init__(self, by_name: bool = False) -> None:
-        self._stream, self._by_name = io.BytesIO(), by_name
-        super().__init__(self._stream)
-        self.modules: set[str] = set()
-        self.names: set[str] = set()
-
-    def dumps(self, value: Any) -> bytes:
-        self._stream.seek(0)
-        self._stream.truncate()
-        self.clear_memo()
-        self.globals_ref.clear()
-        self.dump(value)
-        return self._stream.getvalue()
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, openmm.Platform):
-            return _platform, (value.getName(),)
-        if type(value) is object:  # A marker, which only its identity tells from another.
-            for home in sorted(self.modules & sys.modules.keys() - set(_SCRIPT)):
-                for name in (name for name, each in vars(sys.modules[home]).items() if each is value):
-                    return getattr, (sys.modules[home], name)
-        elif isinstance(value, types.ModuleType):
-            self.modules.add(value.__name__)
-        elif isinstance(value, types.CodeType):
-            self.names.update(value.co_names)
-            self.modules.update(i.argval for i in dis.get_instructions(value) if i.opname.startswith("IMPORT_"))
-            if {"import_module", "__import__"} & set(value.co_names):
-                self.modules.update(text for text in value.co_consts if isinstance(text, str))
-        elif callable(value) and isinstance(module := getattr(value, "__module__", None), str):
-            self.modules.add(module)
-            with contextlib.suppress(AttributeError):
-                if self._by_name and module in _SCRIPT and _in_script(value.__qualname__) is value:
-                    return _in_script, (value.__qualname__,)
-        return super().reducer_override(value)
-
-
-def _platform(name: str) -> openmm.Platform:
-    return openmm.Platform.getPlatformByName(name)
 
 
 class _Entry(NamedTuple):
@@ -90,6 +45,16 @@ class _Entry(NamedTuple):
     path: tuple[str, ...]
     data: bytes | None
     outline: str
+    #: The places of the other values that it holds.
+    referred: frozenset[Place]
+
+    @property
+    def place(self) -> Place:
+        return self.module, self.path
+
+
+def _is_fixed(value: Any) -> bool:
+    return value is _MISSING or issubclass(type(value), _FIXED)
 
 
 def _outline(value: Any, depth: int = 0) -> str:
@@ -146,7 +111,7 @@ def _users_modules(build: Any) -> dict[str, types.ModuleType]:
     found = {}
     for name, module in list(sys.modules.items()):
         top, held = name.partition(".")[0], vars(module) if type(module) is types.ModuleType else {}
-        if top in (_OURS, "openmm", *_SCRIPT) or held.get("__name__") != name:
+        if top in (_OURS, "openmm", *SCRIPT) or held.get("__name__") != name:
             continue
         place = held.get("__file__") or next(iter(held.get("__path__") or ()), "")
         installed = place.startswith(library) or "site-packages" in place or "dist-packages" in place
@@ -181,15 +146,31 @@ class Surroundings:
             pickler.modules.add("__main__")
         for value in (build, *values):
             _pickled(pickler, value)
-        entries = []
+        found: dict[Place, Any] = {}
         while reached := [name for name in waiting if {name, name.rpartition(".")[2]} & pickler.modules]:
             for name in reached:
                 contents = sorted(_contents(waiting.pop(name), name), key=lambda each: each[0][-1] != "__code__")
                 for path, value in contents:
                     # Most of a script's variables, such as its results, are nothing to its functions.
                     if name != "__main__" or len(path) > 1 or path[0] in pickler.names:
-                        entries.append(_Entry(name, path, _pickled(pickler, value), _outline(value)))
-        self._entries = [entry for entry in entries if entry.data is not None or entry.path[0] in pickler.names]
+                        found[name, path] = value
+                        _pickled(pickler, value)
+        # An object with several names is sent once, for the first, and the others refer to that.
+        homes = {id(value): place for place, value in reversed(found.items()) if not _is_fixed(value)}
+        self._homes, names, pickler = list(homes.values()), pickler.names, Pickler(script, homes)
+        entries = (
+            _Entry(*place, _pickled(pickler, value, place), _outline(value), frozenset(pickler.referred))
+            for place, value in found.items()
+        )
+        self._entries = [entry for entry in entries if entry.data is not None or entry.path[0] in names]
+        # A function of the script is sent with the globals that it reads, which may be those of a module too.
+        self._build = _pickled(pickler, build) if not script else None
+        if not pickler.referred:
+            self._build = None
+
+    def shared(self, build: Any) -> Any:
+        """Return `build`, or a copy of it that shares with the modules what it shares in the user's process."""
+        return build if self._build is None else loads(self._build, _value_at)
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
@@ -198,40 +179,57 @@ class Surroundings:
         changed = {key: value for key, value in self._defaults.items() if before.get(key, value) != value}
         try:
             for (platform, key), value in changed.items():
-                _platform(platform).setPropertyDefaultValue(key, value)
+                platform_named(platform).setPropertyDefaultValue(key, value)
             if _applied != [self._token]:
                 self._set_modules()
                 _applied[:] = [self._token]
             yield
         finally:
             for platform, key in changed:
-                _platform(platform).setPropertyDefaultValue(key, before[platform, key])
+                platform_named(platform).setPropertyDefaultValue(key, before[platform, key])
 
     def _set_modules(self) -> None:
         for name in dict.fromkeys(entry.module for entry in self._entries):
             with contextlib.suppress(Exception):  # If build needs it after all, it meets the same error.
                 importlib.import_module(name)
-        pickler, changes = Pickler(self._script), []
-        for entry in (entry for entry in self._entries if entry.module in sys.modules):
-            holder: Any = sys.modules[entry.module]
-            for step in entry.path[:-1]:
-                holder = _attribute(holder, step)
-            own = _attribute(holder, entry.path[-1])
-            if entry.module == "__main__" and holder is _MISSING:  # It is defined under the script's __main__ guard.
-                continue
-            if entry.data is None or own is _MISSING or _pickled(pickler, own) != entry.data:
-                changes.append((entry, holder, own))
-        for entry, holder, own in changes:
-            try:
-                _set(holder, entry.path[-1], pickle.loads(entry.data or b""))
-            except Exception:
-                _complain(entry, own)
+        pickler = Pickler(self._script, {id(v): p for p in self._homes if not _is_fixed(v := _value_at(p))})
+        present = {entry.place: entry for entry in self._entries if entry.module in sys.modules}
+        # What is defined under the script's __main__ guard is not here.
+        entries = {p: e for p, e in present.items() if e.module != "__main__" or _holder(p) is not _MISSING}
+        changes = {
+            place: entry
+            for place, entry in entries.items()
+            if entry.data is None
+            or (own := _value_at(place)) is _MISSING
+            or _pickled(pickler, own, place) != entry.data
+        }
+        while holders := {p: e for p, e in entries.items() if p not in changes and e.referred & changes.keys()}:
+            changes |= holders
+
+        def set_first(place: Place) -> Any:
+            if (entry := changes.pop(place, None)) is not None:
+                try:
+                    _set(_holder(place), entry.path[-1], loads(entry.data or b"", set_first))
+                except Exception:
+                    _complain(entry, _value_at(place))
+            return _value_at(place)
+
+        while changes:
+            set_first(next(iter(changes)))
 
 
-def _pickled(pickler: Pickler, value: Any) -> bytes | None:
+def _holder(place: Place) -> Any:
+    return functools.reduce(_attribute, place[1][:-1], sys.modules.get(place[0], _MISSING))
+
+
+def _value_at(place: Place) -> Any:
+    return _attribute(_holder(place), place[1][-1])
+
+
+def _pickled(pickler: Pickler, value: Any, place: Place | None = None) -> bytes | None:
     with contextlib.suppress(Exception), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return pickler.dumps(value)
+        return pickler.dumps(value, place)
     return None
 
 

@@ -7,7 +7,6 @@ to make a reporter append once it is made, so this sets their attributes.
 import io
 import os
 import warnings
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +14,10 @@ from typing import Any, NamedTuple
 from openmm import app
 
 from .._types import Json
-from .keeping import Keeper
+from .keeping import CHANGING_HEAD, Keeper, digest_before
 
-#: The bytes of a DCD header that hold the number of frames, and the end of all that changes as frames are added.
-_DCD_COUNT, _DCD_CHANGING = slice(8, 12), 48
+#: The bytes of a DCD header that hold the number of frames.
+_DCD_COUNT = slice(8, 12)
 
 
 class Stream(NamedTuple):
@@ -37,10 +36,10 @@ class Stream(NamedTuple):
         if self.handle is not None:
             self.handle.flush()
         size = self.path.stat().st_size
-        mark = {"bytes": size, "digest": _digest(self.path, size)}
+        mark = {"bytes": size, "digest": digest_before(self.path, size)}
         if isinstance(self.reporter, app.DCDReporter):
             with open(self.path, "rb") as file:
-                mark["frames"] = int.from_bytes(file.read(_DCD_CHANGING)[_DCD_COUNT], "little")
+                mark["frames"] = int.from_bytes(file.read(CHANGING_HEAD)[_DCD_COUNT], "little")
         return mark | ({"models": self.reporter._nextModel} if hasattr(self.reporter, "_nextModel") else {})
 
     def go_on(self, mark: Json, keeper: Keeper | None, topology: app.Topology) -> None:
@@ -80,12 +79,6 @@ def _point(handle: Any, path: Path | str) -> None:
         os.dup2(other.fileno(), handle.fileno(), inheritable=False)
 
 
-def _digest(path: Path, size: int) -> int:
-    with open(path, "rb") as file:
-        start = file.seek(min(size, max(size - 4096, _DCD_CHANGING)))
-        return zlib.crc32(file.read(size - start))
-
-
 def streams_of(simulation: app.Simulation) -> list[Stream]:
     found = {}
     for reporter in simulation.reporters:
@@ -122,8 +115,15 @@ def go_on(
         else:
             mark = marks.get(stream.path.name)
         if mark is None or not (private or (mark["bytes"] and not (stream.is_log and earlier == stream.path))):
+            if mark is not None and earlier == stream.path and size > mark["bytes"]:
+                warnings.warn(
+                    "A log has grown since its run's checkpoint. Other runs may write to it, so nothing is cut from "
+                    "it. If the run was killed, some rows are there twice. A log in run.folder is continued exactly.",
+                    RuntimeWarning,
+                    stacklevel=1,
+                )
             continue
-        if size >= mark["bytes"] and mark.get("digest") in (None, _digest(earlier, mark["bytes"])):
+        if size >= mark["bytes"] and mark.get("digest") in (None, digest_before(earlier, mark["bytes"])):
             stream.go_on(mark, keeper, simulation.topology)
         elif earlier == stream.path:
             message = f"{stream.path} is missing or is not as it was at the checkpoint, so it lacks part of the run."

@@ -15,7 +15,7 @@ from typing import Any
 
 from .._arguments import whole
 from .._limits import WORKERS
-from .carrying import Pickler
+from .pickling import Pickler
 from .pool import Job, Outcomes, Pool, Refused, attempt, passed_on
 
 __all__ = ["Executor", "Refused", "run_on_dask"]

@@ -1,6 +1,6 @@
 """A user's own System and starting structure."""
 
-import re
+import collections
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,24 +15,6 @@ from .._types import Array
 from ..systems.packing import bead_topology
 from .structures import Structure, read_structure, read_system
 
-#: The words of MDTraj's selections that need no names.
-_NAMELESS = {
-    "index",
-    "all",
-    "everything",
-    "none",
-    "nothing",
-    "to",
-    "and",
-    "or",
-    "not",
-    "lt",
-    "le",
-    "eq",
-    "ne",
-    "ge",
-    "gt",
-}
 #: The box of a System that was never given one, in nm.
 _UNSET = 2 * np.eye(3)
 
@@ -57,8 +39,30 @@ class Loaded(NamedTuple):
         context.applyConstraints(1e-8)  # A PDB file rounds the positions. This also places the virtual sites.
 
 
-def needs_names(selection: str | None) -> bool:
-    return not set(re.findall(r"\b[^\W\d]\w*", selection or "")) <= _NAMELESS
+def _made_whole(positions: Array, system: openmm.System) -> Array:
+    """Bring together the molecules that a file has cut at the faces of the box, as GROMACS does."""
+    box = np.array([bare(vector) for vector in system.getDefaultPeriodicBoxVectors()])
+    bonds = [system.getConstraintParameters(i) for i in range(system.getNumConstraints())]
+    for force in system.getForces():
+        if isinstance(force, openmm.HarmonicBondForce) and not force.usesPeriodicBoundaryConditions():
+            bonds += [force.getBondParameters(i)[:3] for i in range(force.getNumBonds())]
+    ends = np.array([(i, j) for i, j, length in bonds if bare(length) < box.diagonal().min() / 4], int).reshape(-1, 2)
+    cells = positions @ np.linalg.inv(box)
+    if not np.round(cells[ends[:, 0]] - cells[ends[:, 1]]).any():
+        return positions
+    neighbours, images, placed = collections.defaultdict(list), np.zeros_like(cells), set()
+    for i, j in ends.tolist():
+        neighbours[i].append(j)
+        neighbours[j].append(i)
+    for first in (atom for atom in neighbours if atom not in placed):
+        molecule = [first]
+        placed.add(first)
+        for atom in molecule:
+            for other in (other for other in neighbours[atom] if other not in placed):
+                images[other] = images[atom] + np.round(cells[atom] - cells[other])
+                placed.add(other)
+                molecule.append(other)
+    return positions + images @ box
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,8 @@ class Files:
         if periodic:
             system.setDefaultPeriodicBoxVectors(*self._box(system, start))
         topology.setPeriodicBoxVectors(system.getDefaultPeriodicBoxVectors() if periodic else None)
-        positions = unit.Quantity(start.positions, unit.nanometer)
+        cut = periodic and start.topology is not None  # A State is as a Context had it.
+        positions = unit.Quantity(_made_whole(start.positions, system) if cut else start.positions, unit.nanometer)
         return Loaded(system, topology, positions, start.velocities, start.parameters, names is not None)
 
     def _read(self, path: Path, system: openmm.System) -> Structure:

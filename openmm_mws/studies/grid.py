@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +54,7 @@ def _call(method: Callable[[Any], None], build: Callable[[], Any], surroundings:
         warnings.simplefilter("always", ReliabilityWarning)
         warnings.showwarning = collect  # type: ignore[assignment]
         with surroundings.entered():
-            method(build())
+            method(surroundings.shared(build()))
     return list(remarks)
 
 
@@ -91,17 +91,23 @@ def complete(
         raise ValueError(str(refusal)) from None
     finally:
         executor.close()
+    unfinished = set(pending)
     failures = {key: outcome for key, outcome in outcomes.items() if isinstance(outcome, str)}
     with checks_unspoken():
-        found = Scan([_merged(root, name, point, replicas[name], failures) for name, point in points.items()])
-    for remark in dict.fromkeys(remark for key in outcomes if key not in failures for remark in outcomes[key]):
-        warnings.warn(*remark, stacklevel=3)
+        found = Scan(
+            [_merged(root, name, point, replicas[name], failures, unfinished) for name, point in points.items()]
+        )
+    for text, category in dict.fromkeys(remark for key in outcomes if key not in failures for remark in outcomes[key]):
+        warnings.warn(text, category, stacklevel=3)
     return found
 
 
-def _merged(root: Path, name: str, point: Json, replicas: Sequence[Task], failures: Mapping[str, str]) -> ScanPoint:
+def _merged(
+    root: Path, name: str, point: Json, replicas: Sequence[Task], failures: Mapping[str, str], pending: Container[str]
+) -> ScanPoint:
+    """A run that was not `pending` keeps its results, even if `build` failed when it was called to compare them."""
     reasons = [failures[task.directory.name] for task in replicas if task.directory.name in failures]
-    finished = [task for task in replicas if task.directory.name not in failures]
+    finished = [task for task in replicas if not (task.directory.name in failures and task.directory.name in pending)]
     try:
         files = finished[0].files() if finished else []
         results = {path.stem: merge(load(task.directory / path.name) for task in finished) for path in files}

@@ -16,7 +16,7 @@ import sys
 import threading
 import warnings
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,6 +25,8 @@ _EVENTS = {"open": 0, "os.mkdir": 0, "os.remove": 0, "os.rename": 1, "shutil.rmt
 #: Python's and Numba's compiled code.
 _CACHES = (".pyc", ".nbi", ".nbc")
 _THREAD = threading.local()
+#: So many bytes at the start of a DCD file change as frames are added.
+CHANGING_HEAD = 48
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
@@ -38,7 +40,24 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
 
 @functools.cache
 def _install() -> None:
+    """MDTraj writes DCD files from C, and only at their first frame, so it is made to announce them as Python does."""
+    import mdtraj.reporters
+
+    def announce(owner: type, method: str, argument: str) -> None:
+        original = getattr(owner, method)
+
+        @functools.wraps(original)
+        def announcing(self: Any, *args: Any, **kwargs: Any) -> Any:
+            name = args[0] if args else kwargs.get(argument)
+            if isinstance(name, str | os.PathLike) and kwargs.get("force_overwrite", True):
+                _audit("open", (name, "w", os.O_WRONLY | os.O_TRUNC))
+            return original(self, *args, **kwargs)
+
+        setattr(owner, method, announcing)
+
     sys.addaudithook(_audit)
+    announce(mdtraj.reporters.DCDReporter, "__init__", "file")
+    announce(mdtraj.Trajectory, "save_dcd", "filename")
 
 
 def _open_for_writing() -> set[Path]:
@@ -62,18 +81,47 @@ def _reserve_part(path: Path) -> Path:
     return part
 
 
+def digest_before(path: Path, size: int) -> int:
+    """Return a checksum of the bytes just before `size`, which tells whether a file has since only been added to."""
+    with open(path, "rb") as file:
+        start = file.seek(min(size, max(size - 4096, CHANGING_HEAD)))
+        return zlib.crc32(file.read(size - start))
+
+
+class _Extent:
+    """How far a file reaches, so that what is appended to it can be taken off again."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._stat = path, path.stat()
+        self._digest = digest_before(path, self._stat.st_size)
+        with open(path, "rb") as file:
+            self._head = file.read(CHANGING_HEAD)
+
+    def restore(self) -> None:
+        path, size = self._path, self._stat.st_size
+        if path.stat().st_size > size and digest_before(path, size) == self._digest:
+            with open(path, "r+b") as file:
+                file.truncate(size)
+                file.write(self._head)
+            os.utime(path, ns=(self._stat.st_atime_ns, self._stat.st_mtime_ns))
+
+
 class Keeper:
     """Within its ``with``, a file that is about to be overwritten or removed first becomes a numbered part.
 
     On leaving, each is put back if the keeper is still on `trial`; else those that differ from the new files stay.
     `hidden` are files that compiled libraries write, of which Python hears nothing, so they are copied beforehand.
     Runs that share a path take turns at their trials, by the file `lock`. A trial lists its parts in `journal`,
-    so that the next keeper puts them back if this process is killed.
+    so that the next keeper puts them back if this process is killed. What a trial appends to the run's own files,
+    which are those beside `journal` and those for which `is_private` holds, is taken off again.
     """
 
-    def __init__(self, lock: Path, journal: Path, hidden: Iterable[str], *, trial: bool) -> None:
+    def __init__(
+        self, lock: Path, journal: Path, hidden: Iterable[str], is_private: Callable[[Path], bool], *, trial: bool
+    ) -> None:
         self._lock_path, self._hidden, self._trial = lock, [Path(path) for path in hidden], trial
-        self._journal = journal
+        self._journal, self._is_private = journal, is_private
+        self._extents: dict[Path, _Extent] = {}
         self._lock: IO[bytes] | None = None
         #: Where the earlier contents of each path are.
         self.parts: dict[Path, Path] = {}
@@ -89,8 +137,15 @@ class Keeper:
             self._take_turn(path)
             self.parts[path] = Path(shutil.copy2(path, _reserve_part(path)))
             self.free.add(path)
+        for path in self._journal.parent.rglob("*") if self._trial else ():
+            self._measure(path)
         _THREAD.keeper = self
         return self
+
+    def _measure(self, path: Path) -> None:
+        if path not in self._extents and path.is_file():
+            with contextlib.suppress(OSError):
+                self._extents[path] = _Extent(path)
 
     def _recover(self) -> None:
         """Put back what a killed trial left as parts. Whatever is in their place is kept, unless it is empty."""
@@ -118,6 +173,8 @@ class Keeper:
             self.free.add(path)
         elif event != "os.mkdir" and (event != "open" or arguments[2] & os.O_TRUNC):
             self._set_aside(path, tree=event == "shutil.rmtree")
+        elif self._trial and self._is_private(path):
+            self._measure(path)
 
     def _set_aside(self, path: Path, *, tree: bool) -> None:
         """Leave an empty one in its place, so that the call that was overheard does what it would have."""
@@ -174,4 +231,7 @@ class Keeper:
                 RuntimeWarning,
                 stacklevel=1,
             )
+        for extent in self._extents.values() if self._trial else ():
+            with contextlib.suppress(OSError):
+                extent.restore()
         self.end_trial()

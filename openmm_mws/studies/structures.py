@@ -16,6 +16,7 @@ from openmm import app
 
 from .._arguments import bare
 from .._types import Array
+from .selections import names_in
 from .study_file import decoded
 
 #: A gzipped file may unpack to this many bytes.
@@ -51,10 +52,12 @@ def read_structure(path: Path, system: openmm.System, selection: str | None) -> 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if is_gro:
-                atoms, topology = _read_gro(text, system, selection)
+                atoms, topology = _read_gro(text, system)
+                own = list(zip(atoms.atomNames, atoms.residueNames, strict=True))
             else:
                 atoms = (app.PDBFile if kind == "PDB" else app.PDBxFile)(io.StringIO(text.lstrip()))
-                topology = atoms.topology
+                topology, own = atoms.topology, _pdb_names(text) if kind == "PDB" else []
+        _keep_own_names(topology, own, selection)
         cell = _cell((atoms if is_gro else topology).getPeriodicBoxVectors())
         return Structure(bare(atoms.getPositions(asNumpy=True)), cell, topology)
     except Exception as error:  # These readers raise whatever their parsing runs into.
@@ -114,11 +117,8 @@ def _from_state(path: Path, text: str) -> Structure:
     return Structure(positions, _cell(state.getPeriodicBoxVectors()), None, velocities, parameters)
 
 
-def _read_gro(text: str, system: openmm.System, selection: str | None) -> tuple[app.GromacsGroFile, app.Topology]:
-    """OpenMM reads the numbers, in double precision, and MDTraj the residues and their bonds.
-
-    MDTraj gives the PDB's names, such as O in HOH for OW in SOL. The file's own are kept if `selection` uses them.
-    """
+def _read_gro(text: str, system: openmm.System) -> tuple[app.GromacsGroFile, app.Topology]:
+    """OpenMM reads the numbers, in double precision, and MDTraj the residues and their bonds."""
     import mdtraj
 
     lines = text.rstrip().split("\n")
@@ -127,16 +127,26 @@ def _read_gro(text: str, system: openmm.System, selection: str | None) -> tuple[
         path = Path(folder, "first_frame.gro")
         path.write_bytes("\n".join(["", *lines[first : first + int(lines[first]) + 2], ""]).encode("ascii", "replace"))
         atoms, named = app.GromacsGroFile(str(path)), mdtraj.load_topology(str(path))
-    standard = {name for atom in named.atoms for name in (atom.name, atom.residue.name)}
-    own = {*atoms.atomNames, *atoms.residueNames} - standard
-    keep_own = any(name in (selection or "").translate(str.maketrans("()\"'=!", 6 * " ")).split() for name in own)
     topology = named.to_openmm()
     for i, atom in enumerate(topology.atoms()):
         mass = float(bare(system.getParticleMass(i))) if i < system.getNumParticles() else 0
         atom.element = _element(atoms.atomNames[i], mass)
-        if keep_own:
-            atom.name, atom.residue.name = atoms.atomNames[i], atoms.residueNames[i]
     return atoms, topology
+
+
+def _keep_own_names(topology: app.Topology, own: list[tuple[str, str]], selection: str | None) -> None:
+    """The readers give the PDB's standard names, such as O in HOH for OW in SOL. A `selection` may use the file's."""
+    atoms = list(topology.atoms())
+    standard = {name for atom in atoms for name in (atom.name, atom.residue.name)}
+    if len(own) >= len(atoms) and (names_in(selection) - standard) & {name for pair in own for name in pair}:
+        for atom, names in zip(atoms, own, strict=False):
+            atom.name, atom.residue.name = names
+
+
+def _pdb_names(text: str) -> list[tuple[str, str]]:
+    """Return the names of each atom and its residue. Of an atom's alternative locations only the first counts."""
+    lines = (line for line in text.splitlines() if line.startswith(("ATOM  ", "HETATM")) and line[16] in " A1")
+    return [(line[12:16].strip(), line[17:21].strip()) for line in lines]
 
 
 def _element(name: str, mass: float) -> app.Element | None:

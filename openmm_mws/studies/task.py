@@ -4,6 +4,7 @@ import contextlib
 import gc
 import inspect
 import json
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -73,6 +74,17 @@ def _labelled(simulation: Any, directory: Path) -> Reporters:
     return dict(zip(labels, reporters, strict=True))
 
 
+def _delete_reporters(simulation: app.Simulation) -> None:
+    """Some write or close their files only as they are deleted. A full collection is too slow to do for every run."""
+    finishing = [
+        weakref.ref(each) for each in simulation.reporters if hasattr(each, "__del__") and hasattr(each, "__weakref__")
+    ]
+    simulation.reporters = []
+    gc.collect(1)
+    if any(each() is not None for each in finishing):
+        gc.collect()
+
+
 @dataclass(frozen=True)
 class Task:
     """One run, in its own `directory`. It is sent to another process, with the `build` that all runs share."""
@@ -122,25 +134,31 @@ class Task:
         if self.offers_run and _asks_for_run(build):
             point = point | {"run": Run(self.directory, resuming)}
         lock, journal = self.directory.parent.parent / ".lock", self.directory / ".journal"
-        with Keeper(lock, journal, record.get("hidden", ()), trial=begun) as keeper:
+        with Keeper(lock, journal, record.get("hidden", ()), self._is_private, trial=begun) as keeper:
             simulation = None
             try:
                 simulation = build(self.seed, **point)
                 reporters = _labelled(simulation, self.directory)
-                made = self._compared(simulation, reporters, record["made"] if begun else {}) if self.doubted else {}
+                made = self._compared(simulation, reporters, record if begun else {}) if self.doubted else {}
                 yield simulation, reporters, made, keeper
             finally:
                 if isinstance(simulation, app.Simulation):
-                    simulation.reporters = []  # Some write or close their files only as they are deleted.
-                gc.collect(1)
+                    _delete_reporters(simulation)
 
-    def _compared(self, simulation: app.Simulation, reporters: Reporters, before: Json) -> Json:
-        labels = {"labels": list(reporters)}
+    def _compared(self, simulation: app.Simulation, reporters: Reporters, record: Json) -> Json:
+        labels, before = {"labels": list(reporters)}, record.get("made")
         made = json.loads(json.dumps(together.describe(list(reporters.values()), simulation) | labels))
-        if before and (different := differences(labels | before, made)):
+        if not before:
+            return made
+        # A reporter that starts where build ends is the same, even if a build that is resuming skips its steps.
+        for key in (key for key in made.keys() & before.keys() if key.endswith("startStep")):
+            if before[key] <= record.get("first", -1) and made[key] <= simulation.currentStep:
+                made[key] = before[key]
+        if different := differences(labels | before, made):
             raise Refused(
                 f"build now makes something else than it did for {self.directory}, which differs in "
-                f"{'; '.join(different)}. Use another output directory, or delete the runs that are out of date."
+                f"{'; '.join(different)}. Use another output directory, or delete the runs that are out of date. If "
+                "build skips anything when run.resuming, it must still end with the same parameters and box."
             )
         return made
 
