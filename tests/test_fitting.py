@@ -38,6 +38,55 @@ def test_two_modes_are_found_in_noisy_data_and_one_says_how_badly_it_fits():
         assert mws.fitNoise(time=t, correlation=noisy, kind="ou").misfit > 0.3
 
 
+SHORT, LONG = np.linspace(0, 10, 200), np.linspace(0, 100, 2001)
+
+
+def with_scatter(correlation, share):
+    return correlation + share * correlation[0] * np.random.default_rng(s.seed()).normal(size=len(correlation))
+
+
+@pytest.mark.parametrize(
+    ("t", "terms", "options"),
+    [
+        pytest.param(SHORT, [(5, 5), (-0.9, 1)], {}, id="negative tail"),
+        pytest.param(SHORT, [(10, 10), (0.1, 0.5)], {}, id="weak tail"),
+        pytest.param(np.append(0, np.geomspace(1e-3, 1e3, 80)), [(100, 100), (1, 1), (0.01, 0.01)], {}, id="3 times"),
+        pytest.param(SHORT, [(1, 1), (1, 1 + 4j), (0.5, 1 + 8j)], {"kind": "lorentzian", "modes": 3}, id="3 modes"),
+        pytest.param(np.linspace(0, 100, 10001), [(1, 0.1 + 10j)], {"modes": 1}, id="many periods in a bin"),
+    ],
+)
+def test_a_sum_of_exponentials_is_fitted_exactly(t, terms, options):
+    with s.quiet():
+        fit = mws.fitNoise(time=t, correlation=sum(a * np.exp(-rate * t) for a, rate in terms).real, **options)
+    assert fit.power == pytest.approx(sum(2 * a / rate for a, rate in terms).real, rel=1e-6)
+    assert fit.misfit < 1e-6
+    assert fit.powerError < 0.01 * fit.power
+
+
+@pytest.mark.parametrize("scatter", [s.slow(0), 1e-3])
+@pytest.mark.parametrize(
+    ("t", "correlation", "power", "within"),
+    [
+        pytest.param(SHORT, 5 * np.exp(-5 * SHORT) - 0.5 * np.exp(-SHORT), 1, 0.02, id="negative tail"),
+        pytest.param(SHORT, np.exp(-(SHORT**2)), np.sqrt(np.pi), 0.05, id="Gaussian"),
+        pytest.param(LONG, np.exp(-np.sqrt(LONG)), 4, 0.05, id="stretched", marks=pytest.mark.slow),
+        pytest.param(LONG, (1 + LONG) ** -1.5, 4, 0.15, id="power law"),  # A tenth lies beyond the data.
+    ],
+)
+def test_the_error_covers_the_power_of_other_shapes(t, correlation, power, within, scatter):
+    with s.quiet():
+        fit = mws.fitNoise(time=t, correlation=with_scatter(correlation, scatter))
+    assert fit.power == pytest.approx(power, rel=within)
+    assert abs(fit.power - power) < 3 * fit.powerError
+    assert fit.misfit < 0.07
+
+
+@pytest.mark.parametrize("modes", [2, s.slow(None)])
+def test_a_correlation_of_infinite_area_is_warned_of(modes):
+    with pytest.warns(mws.ReliabilityWarning, match="do not fix the power"):
+        mws.fitNoise(time=LONG, correlation=with_scatter(1 / (1 + LONG), 1e-3), modes=modes)
+
+
 def series(shape):
     """An OU force of the variance 4.5 and the time 0.5, and so of the power 4.5, at steps of 0.05."""
     keep, kicks = np.exp(-0.1), np.random.default_rng(s.seed()).normal(size=(shape[0], shape[1] + 100))
@@ -71,9 +120,10 @@ def test_data_that_do_not_fix_the_power_are_warned_of():
         mws.fitNoise(time=25 * t, correlation=np.exp(-25 * t), errors=0.5, kind="ou")
 
 
-def test_a_fit_drives_particles_with_the_measured_variance():
-    t = np.linspace(0, 2, 20)
-    fit = mws.fitNoise(time=t, correlation=7 * np.exp(-t / 0.4), kind="ou")
+@pytest.mark.parametrize(("tail", "kind"), [(0, "ou"), (1, None)])
+def test_a_fit_drives_particles_with_the_measured_variance(tail, kind):
+    t = np.linspace(0, 4, 40)
+    fit = mws.fitNoise(time=t, correlation=(7 + tail) * np.exp(-t / 0.4) - tail * np.exp(-t), kind=kind)
     drive = mws.ActiveNoise(fit.noise, temperature=fit.temperature(s.XI))
     sim = s.simulation(s.particles(5000), s.integrator(activity=drive))
     sim.step(1)

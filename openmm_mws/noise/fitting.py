@@ -3,7 +3,6 @@
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +21,8 @@ _KINDS = (*TIMED, "lorentzian")
 _LOOSE, _UNSEEN = 0.2, 0.3
 #: The search starts from so many of the times that the data span.
 _STARTS = 8
+#: The most modes that are tried unless told otherwise.
+_MODES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ def fitNoise(
     omega: Value = None,
     spectrum: Value = None,
     kind: str | None = None,
-    modes: int = 2,
+    modes: int | None = None,
     errors: Value = None,
 ) -> NoiseFit:
     """Find the simplest noise that one component of a measured force supports, by maximum likelihood.
@@ -87,8 +88,10 @@ def fitNoise(
         correlation and as the same fraction throughout a spectrum. How they are correlated is always estimated.
     kind
         "ou", "psd1", "psd2" or "lorentzian". By default all are tried, and the Bayesian information criterion chooses.
+        Unless `modes` is 1, so is a `LinearNoise` of two variables, whose correlation can have a negative tail.
     modes
-        The number of modes for "lorentzian", or the most that are tried.
+        The number of modes for "lorentzian", by default 2. Without a `kind` it is the most that are tried, by
+        default 4.
 
     Examples
     --------
@@ -100,17 +103,22 @@ def fitNoise(
     data = Measured(time, correlation, omega, spectrum, errors)
     if kind is not None and kind not in _KINDS:
         raise unknown("kind", kind, _KINDS)
+    if modes is None:
+        modes = 2 if kind else _MODES
     NOISE_VARIABLES.check(2 * whole(modes, "modes"), "The noise")
     count = len(data.centres)
     if kind == "lorentzian" and count <= 3 * modes:
         raise ValueError(f"{modes} mode(s) need more than {3 * modes} points, and there are {count}")
     rates = np.linspace(data.span[0], data.span[1], _STARTS)
     shapes = [_rough(data, [Shape(name, np.array([x])) for x in rates]) for name in TIMED if kind in (name, None)]
+    if kind is None and modes > 1 and count > 6:  # An oscillator has two variables, like two modes.
+        starts = itertools.product(rates, (-1, 0.1, 1), (-2, 0, 2))
+        shapes.append(_rough(data, [Shape("oscillator", np.array(x)) for x in starts]))
     if kind in ("lorentzian", None):
-        grown = list(_with_modes(data, min(int(modes), (count - 1) // 3), rates))
-        shapes += grown[-2:] if kind else grown[1:]  # One mode that does not swing is OU noise.
+        shapes += _with_modes(data, min(int(modes), (count - 1) // 3), rates, shapes)
     data.tolerate(min(shapes, key=data.cost))
     trials = [_settled(data, shape) for shape in shapes]
+    trials = [trial for trial in trials if data.is_plausible(trial.shape)] or trials
     best = min(trials, key=lambda trial: trial.score)
     # Other shapes that the data would bear add to the error, unless they leave the power open: any slow mode does.
     rivals = [
@@ -165,14 +173,26 @@ def _settled(data: Measured, shape: Shape) -> Trial:
     return trial
 
 
-def _with_modes(data: Measured, most: int, rates: Array) -> Iterator[Shape]:
-    """Add one mode at a time to the best so far. Yield its fit without swinging, and then that with."""
-    found = Shape("lorentzian", np.zeros(0))
+def _with_modes(data: Measured, most: int, rates: Array, others: list[Shape]) -> list[Shape]:
+    """Add one mode at a time to the best so far, and return fits with different choices of the modes that swing.
+
+    With no `others` to compete, they all have the `most` modes. Otherwise a third mode, or any later one, is tried
+    only if the one before it gave the best score so far.
+    """
+    found, fits = Shape("lorentzian", np.zeros(0)), []
+    record = min((data.trial(shape).score for shape in others), default=math.inf)
     for count in range(most):
         options = []
         for swings in (False, True):
             added = itertools.product(*[(-3, -1, 1)] * (count > 0), rates, *[(0.3, 1, 2, 3, 4)] * swings)
             starts = [Shape(found.kind, np.append(found.parameters, x), (*found.swings, swings)) for x in added]
             options.append(_rough(data, starts))
-        yield from options
-        found = min(options, key=lambda shape: data.trial(shape).score)
+        # An earlier mode stood in for several, so it may have been wrong about swinging.
+        closest = min(options, key=data.cost)
+        options += [data.refined(closest.switched(mode)) for mode in range(count)]
+        best = min(map(data.trial, options), key=lambda trial: (not data.is_plausible(trial.shape), trial.score))
+        fits += [each for each in options if each.swings != (False,)]  # One mode that does not swing is OU noise.
+        if others and count > 0 and best.score > record:
+            break
+        found, record = best.shape, min(record, best.score)
+    return fits if others else options

@@ -12,7 +12,7 @@ from .._types import Array, Value
 from .shapes import Shape
 
 _FORCE = unit.kilojoule_per_mole / unit.nanometer
-#: More points than this are averaged in about as many bins. A shape is evaluated at up to `_NODES` places in each.
+#: More points than this are averaged in about as many bins. A shape is evaluated at about `_NODES` places in each.
 _BINS, _NODES = 100, 4
 #: The ratios that are tried between the independent part of the errors' variance and the part that is correlated.
 _RATIOS = np.logspace(-8, 4, 37)
@@ -29,8 +29,12 @@ class Trial:
     whiten: Array
     #: Bayes' information criterion; the least is best.
     score: float
-    #: By what factor the residuals exceed the errors that were given.
-    excess: float
+    #: The errors' size: a multiple of those that were given, or else relative like the residuals.
+    size: float
+
+    def error_of(self, weights: Array) -> Array:
+        """Return the standard error of ``weights @ residuals``."""
+        return np.linalg.norm(np.linalg.solve(self.whiten.T, weights.T), axis=0)
 
 
 class Measured:
@@ -69,6 +73,10 @@ class Measured:
             spread = ndimage.median_filter(spread / values, 5, mode="nearest") if self.spectral else spread / self._peak
             spread = np.maximum(spread, 1e-3 * np.median(spread[spread > 0]) if spread.any() else 1e-7)
         self._bin(points, values, spread)
+        late = values[min(np.searchsorted(points, 0.75 * points[-1]), len(points) - 3) :] / self._peak
+        #: The root mean square of the last quarter over the peak, and that of the part that neighbours share. A
+        #: correlation's errors do not die out with time, so these bound all of them, and the correlated ones.
+        self._late, self._late_shared = np.sqrt(np.abs([np.mean(late**2), np.mean(late[1:] * late[:-1])]))
 
     def _bin(self, points: Array, values: Array, spread: Array) -> None:
         count = len(points)
@@ -76,17 +84,22 @@ class Measured:
         if count > _BINS:  # The first bins hold single points.
             spaced = np.geomspace(1, count, 60), np.linspace(0, count, _BINS - 59)
             edges = np.unique(np.concatenate(spaced).round().astype(int))
-        cuts = np.unique(np.linspace(edges[:-1], edges[1:], _NODES + 1).round().astype(int))
+        nodes = count if self.spectral and count <= _BINS * _NODES else _NODES
+        cuts = np.unique(np.linspace(edges[:-1], edges[1:], nodes + 1).round().astype(int))
         sizes, bins = np.diff(cuts), np.searchsorted(edges, cuts[:-1], "right") - 1
         self._counts, self._places = np.diff(edges), cuts[:-1] + (sizes - 1) / 2
         self._nodes, self._sizes = np.add.reduceat(points, cuts[:-1]) / sizes, sizes
         self._widths = points[cuts[1:] - 1] - points[cuts[:-1]]
+        self._steps = self._widths / np.maximum(sizes - 1, 1)
         self._mean = (bins == np.arange(len(self._counts))[:, None]) * sizes / self._counts[:, None]
         self._binned = np.add.reduceat(values, edges[:-1]) / self._counts
         self._spread = np.sqrt(np.add.reduceat(spread**2, edges[:-1]) / self._counts)
         self.centres = self._mean @ self._nodes
+        # A shape's mean over a bin is exact for single points, and for a correlation at evenly spaced times.
+        even = np.allclose(self._nodes - self._widths / 2, points[cuts[:-1]], rtol=1e-7, atol=0)
+        exact = sizes.max() == 1 or (even and not self.spectral)
         #: Residuals below these count for nothing. At first they are those of rounding, or of the bins.
-        self._floor = np.full(len(self._counts), 1e-7 if sizes.max() == 1 else 3e-4)
+        self._floor = np.full(len(self._counts), 1e-7 if exact else 3e-4)
 
     def tolerate(self, shape: Shape) -> None:
         """Keep details that no simple noise gets right from deciding the fit, given a `shape` that is roughly right.
@@ -97,7 +110,7 @@ class Measured:
         residuals = self._compare(shape, np.diag(scale))[1]
         size = math.sqrt(np.mean(residuals**2))
         if not self.spectral:
-            self._floor += 0.1 * size
+            self._floor += 0.1 * math.sqrt(np.average(residuals**2, weights=self._spread**-2))
             return
         self._floor += min(size, 0.05) * np.maximum(np.log(self._binned.max() / self._binned) - 2, 0)
         level = 1 if self._known else 1.5 * np.median(np.abs(scale * residuals))
@@ -105,7 +118,9 @@ class Measured:
 
     def curve(self, shape: Shape) -> Array:
         """Return its mean in each bin, for a power of 1."""
-        return self._mean @ (shape.spectrum if self.spectral else shape.correlation)(self._nodes)
+        if self.spectral:
+            return self._mean @ shape.spectrum(self._nodes)
+        return self._mean @ shape.correlation(np.maximum(self._nodes - self._widths / 2, 0), self._steps, self._sizes)
 
     def _compare(self, shape: Shape, whiten: Array) -> tuple[float, Array]:
         """Return the best power, and the residuals: relative to the correlation's peak, or to the spectrum itself."""
@@ -165,11 +180,16 @@ class Measured:
         squares = np.sum(((modes.T @ (scale * residuals)) ** 2 + floor) / variances, axis=1)
         levels = np.maximum(squares / max(count - fitted, 1), self._known)
         scores = squares / levels + np.log(variances * levels[:, None]).sum(axis=1)
+        # Without a ceiling, the smooth residuals of a wrong shape would pass for correlated errors.
+        if not self.spectral:
+            ceiling = max(min(5 * self._late_shared, 0.25) / self._spread[-1], self._known)
+            scores[:-1][(levels / (1 + _RATIOS))[:-1] > ceiling**2] = np.inf
         best = scores.argmin()
         whiten = modes.T * scale / np.sqrt(levels[best] * variances[best])[:, None]
         # Choosing among many starts makes an added mode fit noise better than its parameters alone would.
         score = scores[best] + fitted * max(math.log(count), 4)
-        return Trial(shape, power, residuals, whiten, float(score), math.sqrt(levels[best]) * self._known)
+        score += 2 * (shape.kind == "oscillator")  # An overdamped one can equal two modes, which are then preferred.
+        return Trial(shape, power, residuals, whiten, float(score), math.sqrt(levels[best]))
 
     def relative_error(self, trial: Trial) -> float:
         """Return that of the power. It allows for the shape being only roughly right."""
@@ -188,14 +208,54 @@ class Measured:
             weights = near / near.sum()
         else:
             felt = np.flatnonzero(np.abs(curve) > 0.1 * np.abs(curve).max()).max(initial=0)
-            reach = 2 * self.centres[max(felt, 1)]
-            weights = np.gradient(self.centres) * np.clip(2 - 2 * self.centres / reach, 0, 1)
-            weights[[0, -1]] /= 2
-            weights *= 2 * self._peak / trial.power
-        direct = float(np.linalg.norm(np.linalg.solve(whiten.T, weights)))
-        miss = float(weights @ trial.residuals)
+            weights = self._areas(trial, self.centres[[max(felt, 1)]])[0]
+        direct, miss = float(trial.error_of(weights)), abs(float(weights @ trial.residuals))
+        if not self.spectral:
+            miss = max(miss, self._missed_share(trial)) + self._tail_share(trial)
         freedom = max(len(curve) - len(shape.parameters) - 1, 2.5)  # Student's t widens an error that is estimated.
         return math.hypot(max(fitted, direct), miss) * (1 if self._known else math.sqrt(freedom / (freedom - 2)))
+
+    def _areas(self, trial: Trial, ends: Array) -> Array:
+        """Return weights, (ends, bins), that turn a correlation's residuals into shares of the power.
+
+        Each row integrates up to one of the times `ends`, and fades out by twice that time.
+        """
+        widths = np.gradient(self.centres)
+        widths[[0, -1]] /= 2
+        return 2 * self._peak / trial.power * widths * np.clip(2 - self.centres / ends[:, None], 0, 1)
+
+    def _missed_share(self, trial: Trial) -> float:
+        """Return the share of the power by which a correlation's running integral leaves the fit's, beyond noise."""
+        areas = self._areas(trial, self.centres[1:])
+        misses = np.abs(areas @ trial.residuals)
+        # All of it counts if the residuals are too large to be noise, or if many modes stand in for a range of times.
+        if trial.size * self._spread[-1] > 3 * self._late or len(trial.shape.swings) > 2:
+            return float(misses.max())
+        return float(misses[misses > 3 * trial.error_of(areas)].max(initial=0))
+
+    def _tail_share(self, trial: Trial) -> float:
+        """Return the share by which the power would grow if a correlation went on as a power law.
+
+        Over a finite range a power law looks like a few modes, so a fit of several cannot rule one out. Its areas over
+        successive doublings of the time form a geometric series, which the last two in the data fix.
+        """
+        end, exact = self.centres[-1], np.abs(trial.residuals).max() < 1e-7
+        if exact or len(trial.shape.swings) < 2 or trial.shape.frequencies()[0] * end > math.pi:
+            return 0
+        doublings = np.diff(self._areas(trial, end / np.array([8, 4, 2])), axis=0)
+        before, last = doublings @ self._binned / self._peak
+        if last < 3 * trial.error_of(doublings[1]):
+            return 0
+        counted = trial.shape.beyond(0.75 * end)  # The last window fades out around this time.
+        return max(last**2 / (before - last) - counted, 0) if before > last else math.inf
+
+    def is_plausible(self, shape: Shape) -> bool:
+        """Tell whether it neither swings too fast for a correlation's times, nor goes on after that has died out."""
+        if self.spectral:
+            return True
+        curve = np.abs(self.curve(shape))
+        lingers = curve[-3:].max() > 10 * self._late * curve.max() and self.unseen_share(shape) > 0.01
+        return not lingers and bool(shape.frequencies().max() * np.diff(self._nodes).min() <= math.pi)
 
     def unseen_share(self, shape: Shape) -> float:
         """Return the share of the power that lies beyond the last time, or below the first frequency."""
@@ -206,5 +266,6 @@ class Measured:
     def is_missed(self, trial: Trial) -> bool:
         """Tell whether the residuals are more than noise: far beyond the errors, or both large and smooth."""
         residuals = trial.residuals
+        large = math.sqrt(np.mean(residuals**2)) > (0.1 if self.spectral else 0.05)
         smooth = bool(residuals[1:] @ residuals[:-1] > 0.7 * residuals @ residuals)
-        return trial.excess > 3 or (smooth and math.sqrt(np.mean(residuals**2)) > (0.1 if self.spectral else 0.05))
+        return (self._known and trial.size > 3) or (smooth and large)
