@@ -16,6 +16,7 @@ from .contexts import groups, reading, validity
 from .contexts.binding import Binding
 from .contexts.internals import plain_step
 from .contexts.weights import WeightReader
+from .drives.base import numbers_of
 from .dynamics import chebyshev, variables
 from .errors import blown_up
 
@@ -29,6 +30,8 @@ _CHANGE, _BEND, _SLOW_BEND = 0.2, 0.005, 0.015
 _RESOLVED, _SLOW = 4, 50
 #: A bath that would change this often within a step is as good as white.
 _WHITE = 10
+#: A step may move a particle by this share of the shortest constraint. OpenMM cannot restore one that has turned far.
+_TURN = 0.15
 _MOST_STAGES, _LOOKS, _ITERATIONS = 4, 20, 20
 
 
@@ -57,21 +60,26 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
     stiffness, frequency = trial.stiffness, math.sqrt(trial.squared_frequency)
     if not np.isfinite([stiffness, *trial.squares.ravel()]).all():
         raise blown_up(reader.dt, "the forces in the trial are not finite")
-    if stiffness == 0:
+    lengths = [length for *_, length in binding.record.constraints]
+    if stiffness == 0 and not lengths:
         raise ValueError("The particles felt no force that depends on where they are, so any step is stable")
 
     bath = reader.forcing.bath.noise.fastest_rate if variables.has_bath(integrator) else 0
     rates = [rate for rate in (bath, reader.forcing.fastest_rate(bath=False)) if rate]
     slow = 1 / (_SLOW * max(rates)) if rates else math.inf
-    stable = 2 * _MARGIN / min(stiffness, frequency if reader.recipe.inertial else math.inf)
-    single = min(stable, trial.step_for(1, _CHANGE), trial.step_for(2, _BEND), validity.step_for_constraints(reader))
+    fastest = min(stiffness, frequency if reader.recipe.inertial else math.inf)
+    stable = 2 * _MARGIN / fastest if fastest else math.inf
+    rigid = (
+        min(trial.step_to_move(_TURN * min(lengths)), validity.step_for_constraints(reader)) if lengths else math.inf
+    )
+    single = min(stable, trial.step_for(1, _CHANGE), trial.step_for(2, _BEND), rigid)
     if drives := reader.forcing.fastest_rate(bath=False):
         single = min(single, 1 / (_RESOLVED * drives))
     if 0 < bath * single < _WHITE:
         single = min(single, 1 / (_RESOLVED * bath))
     options = {1: single}
-    if not reader.recipe.inertial:
-        smooth = min(slow, trial.step_for(2, _SLOW_BEND))
+    if stiffness and not reader.recipe.inertial:
+        smooth = min(slow, rigid, trial.step_for(2, _SLOW_BEND))
         for count in range(1, _MOST_STAGES + 1):
             options[count] = max(
                 options.get(count, 0), min(_MARGIN * chebyshev.stability_limit(count) / stiffness, smooth)
@@ -92,9 +100,17 @@ class _Trial:
         self._moving = (reader.masses > 0)[:, None] * (np.arange(3) < reader.dimensions)
         counts = np.unique(np.geomspace(1, between, 6).round().astype(int))
         self._times = counts * reader.dt
-        #: For each of those times, the summed squares of the displacement, of what the change of the forces adds to it
-        #: if the time is taken as one step, and of the part of that which is not linear in the displacement.
-        self.squares = np.zeros((len(counts), 3))
+        #: For each of those times and each particle, the summed squares of the displacement, of what the change of the
+        #: forces adds to it if the time is taken as one step, and of the part of that which is not linear.
+        self.squares = np.zeros((len(counts), 3, len(reader.masses)))
+        numbers = [
+            np.broadcast_to(np.abs(each), reader.xi.shape)
+            for drive in reader.activity
+            for each in numbers_of(drive).values()
+        ]
+        scales = np.round(np.log2(np.array([reader.xi, reader.temperature, *numbers]) + 1e-300))
+        #: A label for each particle. One kind has its friction, temperature and drives within a factor of 2.
+        self._kinds = np.unique(scales, axis=1, return_inverse=True)[1].ravel()
         #: The largest k/ξ, and with inertia the largest k/m.
         self.stiffness = self.squared_frequency = 0.0
 
@@ -124,23 +140,42 @@ class _Trial:
             # The middle of the chord, since the forces beyond either end may be ones that the particles never meet.
             after, middle = self._forces(end), self._forces((start + end) / 2)
             parts = end - start, reach * (after - before), reach * (after + before - 2 * middle)
-            squares += [np.sum(part**2) for part in parts]
+            squares += [np.sum(part**2, axis=1) for part in parts]
         self.stiffness = np.maximum(self.stiffness, self._largest(ends[-1], np.sqrt(mobility)))
         if reader.recipe.inertial:
             self.squared_frequency = np.maximum(self.squared_frequency, self._largest(ends[-1], np.sqrt(lightness)))
 
     def step_for(self, column: int, share: float) -> float:
-        """Return the step at which a column of `squares` is that `share` of the displacement.
+        """Return the step at which a column of `squares` is that `share` of the displacement, for the worst kind.
 
-        Beyond the times that were tried, it is taken to grow as their power `column`.
+        Particles that felt nothing of it do not count. Beyond the times that were tried, it is taken to grow as their
+        power `column`.
         """
-        with np.errstate(divide="ignore", invalid="ignore"):
-            found = np.maximum.accumulate(np.nan_to_num(np.sqrt(self.squares[:, column] / self.squares[:, 0])))
-            power = column + self._reader.recipe.inertial
-            if share <= found[0] or share >= found[-1]:
-                nearest = 0 if share <= found[0] else -1
-                return float(self._times[nearest] * (share / found[nearest]) ** (1 / power))
-            return float(np.exp(np.interp(np.log(share), np.log(found + 1e-300), np.log(self._times))))
+        ratios = self.squares[-1, column] / np.maximum(self.squares[-1, 0], 1e-300)
+        if not (felt := ratios > 1e-8 * ratios.max()).any():
+            return math.inf
+        parts, moves = (self._by_kind(self.squares[:, each], felt) for each in (column, 0))
+        return self._time_of(
+            share, np.sqrt(parts / np.maximum(moves, 1e-300)).max(axis=1), column + self._reader.recipe.inertial
+        )
+
+    def step_to_move(self, distance: float) -> float:
+        """Return the step in which the fastest kind of particle moves by that root mean square `distance`."""
+        moves = self._by_kind(self.squares[:, 0], self._moving.any(axis=1))
+        return self._time_of(distance, np.sqrt(moves.max(axis=1) / _LOOKS), 1)
+
+    def _by_kind(self, squares: Array, chosen: Any) -> Array:
+        """Return the means (times, kinds) of `squares` (times, N) over the `chosen` particles."""
+        kinds = np.unique(self._kinds[chosen], return_inverse=True)[1]
+        return np.array([np.bincount(kinds, row[chosen]) for row in squares]) / np.bincount(kinds)
+
+    def _time_of(self, wanted: float, found: Array, power: float) -> float:
+        """Return when something that was `found` at the trial's times, and grows as their `power`, is as `wanted`."""
+        found = np.maximum.accumulate(found) + 1e-100
+        if wanted <= found[0] or wanted >= found[-1]:
+            nearest = 0 if wanted <= found[0] else -1
+            return float(self._times[nearest] * (wanted / found[nearest]) ** (1 / power))
+        return float(np.exp(np.interp(np.log(wanted), np.log(found), np.log(self._times))))
 
     def _largest(self, start: Array, scale: Array) -> float:
         """Return the largest eigenvalue of the Hessian, with `scale` on both sides, by power iteration."""

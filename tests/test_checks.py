@@ -9,8 +9,11 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import openmm_mws as mws
+from openmm_mws.contexts.binding import Binding
 from openmm_mws.drives.base import free_diffusion
 from openmm_mws.noise import reached_share
+from openmm_mws.reporters.pull import steady_pull
+from openmm_mws.results.comparing import differences
 from openmm_mws.statistics import frequency
 from openmm_mws.statistics.estimate import Average, ratio_of
 
@@ -139,6 +142,85 @@ def test_species_that_drift_differently_have_their_own_d_and_a_steady_pull_is_no
     assert "unlike particles, about each one's own drift" in str(result)
 
 
+@pytest.mark.slow
+def test_a_few_particles_with_their_own_drifts_have_the_right_d():
+    """The error of D is far too wide here, so twelve runs give it. Dividing by N - 1 for N would leave D 60% low."""
+    found = []
+    for _ in range(12):
+        sim, reporter = pulled(np.full(4, s.MASS), [2, -2, 2, -2], removeDrift=True, tensor=True)
+        found.append(s.measure(sim, 6000, reporter).diffusionTensor.value[0, 0])
+    s.assert_agrees(s.mean_of(found), s.KT / s.XI, within=0.04, bias=0.01)
+
+
+@pytest.mark.parametrize("case", ["trap", "few swimmers"])
+def test_particles_that_merely_differ_or_are_confined_are_not_taken_to_drift(case):
+    speeds = np.where(np.arange(100) < 3, 20.0, 0) * (case != "trap")
+    stepper = s.integrator(WHITE, 0.05, dimensions=2, activity=mws.ActiveBrownian(speeds, 5))
+    sim = s.simulation(s.wells(100, k=10) if case == "trap" else s.particles(100), stepper, "compiled")
+    for _ in range(10):
+        sim.reporters.clear()
+        assert "flow" not in s.measure(sim, 640, mws.MobilityReporter(None, 10, 2), settle=50).checks
+
+
+@pytest.mark.parametrize(
+    ("fields", "held", "pull"),
+    [
+        (["-2*x + cos(x) + y^2"], None, [2, 0, 0]),
+        (["3*(cos(x) - 0.1*(x - 5))"], None, [0.3, 0, 0]),
+        (["-2*(x + y)", "(x - y)^2"], None, [2, 2, 0]),
+        (["-2*x"], "x^2", [2, 0, 0]),
+        (["z - x", "min(z, 0)^2"], None, [1, 0, -1]),
+        (["z", "3*abs(min(z, 0))"], None, None),
+        (["(x - 3)^2 + cos(y)"], None, None),
+    ],
+)
+def test_only_a_constant_force_on_particles_that_can_run_is_a_steady_pull(fields, held, pull):
+    """The field that is `held` acts on the first particle alone."""
+    system = s.particles(3)
+    for force in [*(s.external(3, text) for text in fields), *([s.external(1, held)] if held else [])]:
+        system.addForce(force)
+    found = steady_pull(Binding.of((sim := s.simulation(system, s.integrator())).context), -1)
+    assert found is None if pull is None else found == pytest.approx(np.outer([not held, 1, 1], pull)), sim
+
+
+@pytest.mark.parametrize(("field", "message"), [("0.05*y^2 - 0.01*x", "potential energy"), ("y + 1/y^4", "")])
+def test_a_pull_hides_no_relaxation(field, message):
+    system = s.particles(200)
+    system.addForce(s.external(200, field))
+    sim = s.simulation(system, s.integrator(WHITE, 0.005, dimensions=2), "compiled", np.tile([0, 12, 0], (200, 1)))
+    check = s.measure(sim, 12_000, mws.MobilityReporter(None, 100, 2)).checks["drift"]
+    assert not check.passed
+    assert message in check.message
+
+
+@pytest.mark.parametrize(("friction", "groups", "passes"), [(0.01, None, False), (20, None, True), (20, [[0]], False)])
+def test_inertia_and_the_drives_of_measured_groups_count_as_persistence(friction, groups, passes):
+    """Only the first particle swims, and it is too slow to matter in the mean."""
+    drive, frictions = mws.ActiveBrownian([0.2] + 399 * [0], 0.01), np.tile([20, friction], 200)
+    stepper = s.integrator(WHITE, 0.02, True, friction=frictions, activity=drive)
+    sim = s.simulation(s.particles(400, 3 / frictions), stepper)
+    result = s.measure(sim, 120, mws.MobilityReporter(None, 10, 1, groups=groups))
+    assert ("persists" not in result.checks["plateau"].message) == passes
+
+
+def test_the_recommended_step_suits_the_particles_that_feel_the_force_and_turns_no_constraint_far():
+    def advice(count, temperature=s.TEMPERATURE._value):
+        system = s.particles(count)
+        system.addForce(s.external(100, "1.7*(cos(3*x) + cos(3*y))"))
+        sim = s.simulation(system, s.integrator(WHITE, 0.002, temperature=temperature))
+        sim.step(300)
+        return mws.recommendStep(sim, 200).stepSize._value
+
+    alone = advice(100)
+    assert advice(500) == pytest.approx(alone, rel=0.3)
+    assert advice(200, s.TEMPERATURE._value * np.repeat([1, 50], 100)) == pytest.approx(alone, rel=0.3)
+
+    dimer = s.particles(2)
+    dimer.addConstraint(0, 1, 0.3)
+    dt = mws.recommendStep(s.simulation(dimer, s.integrator(WHITE, 1e-4), positions=[[0, 0, 0], [0.3, 0, 0]]), 200)
+    assert 0.05 < np.sqrt(5 * s.KT / s.XI * dt.stepSize._value) / 0.3 < 0.2
+
+
 def test_particles_that_settle_on_a_wall_still_drift():
     system = s.particles(100)
     system.addForce(s.external(100, "2*z + 10*min(z, 0)^2"))
@@ -224,3 +306,25 @@ def test_an_observable_is_known_by_what_it_computes(tmp_path):
             reporter.loadCheckpoint(sim, tmp_path / "c")
     with pytest.raises(ValueError, match="what the observable computes"):
         mws.merge([first, result(lambda x: 100 * x[:, 0])])
+
+
+def parameters_of(observable, groups=(1, 2)):
+    system = s.wells(3)
+    system.addForce(s.external(3, "cos(x)"))
+    for force, group in zip(system.getForces(), groups, strict=True):
+        force.setForceGroup(group)
+    sim = s.simulation(system, s.integrator(WHITE))
+    return s.measure(sim, 140, mws.ResponseReporter(None, 10, 0.2, observable, "x")).parameters
+
+
+def test_indicators_constants_and_the_energy_are_known_by_what_they_compute():
+    def within(low):
+        return parameters_of(lambda x: float(low < np.linalg.norm(x[0] - x[1]) < low + 0.1))
+
+    assert differences(within(0.4), within(0.5))
+    assert not differences(within(0.4), within(0.4))
+    with pytest.warns(mws.ReliabilityWarning, match="by a constant"):
+        assert not differences(*(parameters_of(lambda x, x0=x0: (x - x0)[:, 0].mean()) for x0 in (1, 2)))
+    first = mws.PotentialEnergy(groups=[1])
+    assert differences(parameters_of(first), parameters_of(first, groups=(2, 1)))
+    assert not differences(parameters_of(mws.PotentialEnergy()), parameters_of(mws.PotentialEnergy(groups=[1, 2])))

@@ -288,3 +288,15 @@ def test_ctrl_c_at_the_door_of_a_plain_context_is_not_lost():
         with pytest.raises(KeyboardInterrupt):
             seen.append(sim.context.getTime())
     assert (seen, sim.context.getTime()._value) == ([], 1)
+
+
+def test_jobs_that_set_their_count_back_before_they_save_a_state_draw_new_noise():
+    state, found = None, set()
+    for _ in range(3):
+        sim = cold(platform="Reference", stepper=s.seeded(s.integrator(s.BASIC["white"], scheme="euler"), 5))
+        if state:
+            sim.context.setState(state)
+        found.add(moves(sim))
+        sim.context.setStepCount(0)
+        state = sim.context.getState(positions=True, integratorParameters=True)
+    assert len(found) == 3

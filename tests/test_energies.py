@@ -153,7 +153,11 @@ def written(kind, text):
         ("compound", "max(0, pointdistance(x1, y1, z1, 0, 0, 0) - 30)^2 + off*y2", 0, False),
         ("compound", "(x2 - x1)^2 + (y1 - y2)^2 + (z1 - z2)^2", 2, False),
         ("compound", "E; E = -(field - 1.5e+0*d^2); field = 1e-1*z1; d = distance(p1, p2)", 3, False),
-        ("compound", "distance(p1, p2)^2 * (2 + sin(x1))", 0, True),
+        ("compound", "distance(p1, p2)^2 * sin(x1)", 0, True),
+        ("compound", "max(0, 9 - pointdistance(x1, y1, z1, 40, 40, 40))^2", 0, False),
+        ("compound", "0.5*(3*pointdistance(x1, y1, z1, x2, y2, z2)^2 + z1^2)/2", 1.5, False),
+        ("compound", "distance(p1, p2)^2 + 0*log(30 - distance(p1, p2)) - log(9e3 - x2^2)", 2, False),
+        ("compound", "x1^2 - 2*x1*x2 + x2^2 + (y1 - y2)^2 + (z1 - z2)^2", 2, False),
         ("centroid", "distance(g1, g2)^2 - 3*y1", 2, False),
         ("variables", "2*height + spring", s.K, False),
         ("variables", "height*spring", 0, True),
@@ -246,3 +250,22 @@ def test_what_would_be_wrong_is_refused():
         mws.Pressure(shear="yx")
     with pytest.raises(ValueError, match="must be given a System"):
         mws.PotentialEnergy()(np.zeros((2, 3)))
+
+
+@pytest.mark.parametrize(("method", "tilt"), [("PME", 0.5), s.slow("Ewald", 0)])
+def test_the_shear_stress_of_charges_is_smooth_in_the_tilt_of_the_box(method, tilt):
+    """A tilt of one half is that of a dodecahedron, and OpenMM's Ewald sum takes none."""
+
+    def stress(method, tilt):
+        system, force = s.particles(8), openmm.NonbondedForce()
+        system.setDefaultPeriodicBoxVectors(*(box := 2.5 * np.array([[1, 0, 0], [tilt, 1, 0], [tilt, -tilt, 1]])))
+        force.setNonbondedMethod(getattr(force, method)), force.setEwaldErrorTolerance(1e-4)
+        for i in range(8):
+            force.addParticle((-1) ** i, 0.1, 0)
+        system.addForce(force)
+        x = np.random.default_rng(0).random((8, 3)) @ box
+        return [mws.Pressure(system, component=each)(x) for each in ("xx", "xy", "xz", "yz")]
+
+    with s.quiet():
+        expected = stress("PME", tilt * (1 - 1e-5))
+        assert stress(method, tilt) == pytest.approx(expected, abs=0.005 * np.abs(expected).max())

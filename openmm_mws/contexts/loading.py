@@ -138,7 +138,8 @@ def load_state(binding: Binding, state: openmm.State, load: Callable[[openmm.Sta
     binding.furthest = max(reached, state.getStepCount())
     # A State has no generator, so a job that is restarted from one with its own seed would draw the same numbers again.
     # It is a restart if the Context is new, or has never got as far as the State.
-    restart = state.getStepCount() > (0 if generator.fresh else reached)
+    has_stepped = state.getStepCount() > 0 or variables.stored_tick(binding.members) > 0
+    restart = has_stepped if generator.fresh else state.getStepCount() > reached
     restart &= any(generator.seeds) and bool(state.getDataTypes() & openmm.State.Positions)
     if restart and (generator.fresh or not is_gpu(binding.context) or _can_be_remade(binding)):
         renew_noise(binding, [*generator.seeds, generator.key])

@@ -55,18 +55,22 @@ class ForceRecord:
 
     @classmethod
     def of(cls, force: openmm.Force, doubt: str | None) -> "ForceRecord":
-        reciprocal = force.getReciprocalSpaceForceGroup() if isinstance(force, openmm.NonbondedForce) else -1
         return cls(
             type(force).__name__,
             force.getName(),
             address(force),
-            1 << force.getForceGroup() | (1 << reciprocal if reciprocal >= 0 else 0),
+            cls.groups_of(force),
             force.getFrequency() if isinstance(force, openmm.CMMotionRemover) else None,
             force.usesPeriodicBoundaryConditions(),
             hasattr(force, "getCutoffDistance"),
             xml_of(force),
             doubt=doubt,
         )
+
+    @staticmethod
+    def groups_of(force: openmm.Force) -> int:
+        reciprocal = force.getReciprocalSpaceForceGroup() if isinstance(force, openmm.NonbondedForce) else -1
+        return 1 << force.getForceGroup() | (1 << reciprocal if reciprocal >= 0 else 0)
 
     def updated(self, path: tuple[int, ...], xml: str | None) -> "ForceRecord":
         """Return the record after an update, which failed half way or was not copied if there is no `xml`."""

@@ -13,7 +13,7 @@ import numpy as np
 import openmm
 
 from .._arguments import brief, finite_array, indices, positive, unknown, whole
-from .._types import Array, Value
+from .._types import Array, Json, Value
 from ..contexts import reading
 from ..errors import ReliabilityWarning
 from .twin import Twin
@@ -30,8 +30,6 @@ _ATTEMPTS = ((0, 1e-7), (0, 1e-8), (0, 1e-9), (3e-8, 1e-8), (1e-6, 1e-7))
 class SystemObservable(abc.ABC):
     """The base of `PotentialEnergy` and `Pressure`."""
 
-    _external: bool
-
     def __init__(self, source: Any, groups: Iterable[int] | None, arguments: list[str]) -> None:
         self._source = getattr(source, "context", source)
         if not isinstance(self._source, openmm.System | openmm.Context | None):
@@ -43,8 +41,12 @@ class SystemObservable(abc.ABC):
         arguments += [f"groups={chosen}"] * (chosen is not None)
         self.__name__ = type(self).__name__ + f"({', '.join(arguments)})" * bool(arguments)
 
-    def _twin(self, source: openmm.System | openmm.Context) -> Twin:
-        return Twin(source, self._groups, external=self._external)
+    @abc.abstractmethod
+    def _twin(self, source: openmm.System | openmm.Context) -> Twin: ...
+
+    def _meaning(self, twin: Twin) -> Json:
+        """Return all that decides what is computed of a System, however the arguments said it."""
+        return {"forces": twin.counted}
 
     @abc.abstractmethod
     def _measure(self, twin: Twin, positions: Array) -> float: ...
@@ -64,7 +66,7 @@ class Bound:
 
     def __init__(self, observable: SystemObservable, context: openmm.Context) -> None:
         self._observable, self._twin = observable, observable._twin(context)
-        self.name = observable.__name__
+        self.signature = {"meaning": observable._meaning(self._twin), "amended": self._twin.amended}
 
     def __call__(self, positions: Array) -> float:
         return self._observable._measure(self._twin, positions)
@@ -92,10 +94,11 @@ class PotentialEnergy(SystemObservable):
     to call this yourself. It is computed on the Reference platform, a few times for each report.
     """
 
-    _external = True
-
     def __init__(self, source: Any = None, *, groups: Iterable[int] | None = None) -> None:
         super().__init__(source, groups, [])
+
+    def _twin(self, source: openmm.System | openmm.Context) -> Twin:
+        return Twin(source, self._groups, external=True)
 
     def _measure(self, twin: Twin, positions: Array) -> float:
         return twin.energy(positions)
@@ -122,8 +125,6 @@ class Pressure(SystemObservable):
     dimensions
         2 or 3. The default is the integrator's, or else 3, with a warning if all particles have the same z.
     """
-
-    _external = False
 
     def __init__(
         self,
@@ -153,7 +154,7 @@ class Pressure(SystemObservable):
         super().__init__(source, groups, [f"{name}={value!r}" for name, value in named.items() if value is not None])
 
     def _twin(self, source: openmm.System | openmm.Context) -> Twin:
-        twin = super()._twin(source)
+        twin = Twin(source, self._groups, external=False, sheared=self._component in _SHEARS)
         twin.dimensions = self._dimensions or twin.dimensions
         if twin.constrained:
             raise ValueError(
@@ -169,6 +170,10 @@ class Pressure(SystemObservable):
                 stacklevel=4,
             )
         return twin
+
+    def _meaning(self, twin: Twin) -> Json:
+        volume = float(f"{self._size(twin):.6g}")
+        return super()._meaning(twin) | {"stress": self._component, "dimensions": twin.dimensions, "volume": volume}
 
     def _size(self, twin: Twin) -> float:
         axes = twin.dimensions or 3
@@ -196,16 +201,25 @@ def _slope(energy: Callable[[float, float], float]) -> float:
     """Return the derivative of ``energy(0, size)`` at zero, between any jumps.
 
     A pair that crosses a cutoff spoils the fit of a parabola. The strains are then made smaller. If a pair is right on
-    its cutoff, that cannot help, and the first argument dilates everything a little.
+    its cutoff, that cannot help, and the first argument dilates everything a little. The strains then also leave out
+    zero, where a box with a tilt of one half changes its PME grid.
     """
     found = []
     for dilation, width in _ATTEMPTS:
-        energies = np.array([energy(dilation, width * node) for node in _NODES])
+        nodes = _NODES + 0.1 * bool(dilation)
+        energies = np.array([energy(dilation, width * node) for node in nodes])
         if not np.isfinite(energies).all():
             return np.nan
         changes = (energies - energies[0]) / width
-        fit = np.polynomial.polynomial.polyfit(_NODES, changes, 2)
-        found.append((np.abs(np.polynomial.polynomial.polyval(_NODES, fit) - changes).max(), float(fit[1])))
+        fit = np.polynomial.polynomial.polyfit(nodes, changes, 2)
+        found.append((np.abs(np.polynomial.polynomial.polyval(nodes, fit) - changes).max(), float(fit[1])))
         if found[-1][0] <= 1e-7 * (abs(energies[0]) + abs(fit[1])):
             return found[-1][1]
-    return min(found)[1]
+    misfit, slope = min(found)
+    if misfit > 1e-4 * (abs(energies[0]) + abs(slope)):
+        warnings.warn(
+            "The energy jumps under every strain that was tried, so the pressure of this configuration is unreliable.",
+            ReliabilityWarning,
+            stacklevel=4,
+        )
+    return slope

@@ -6,6 +6,7 @@ A field is whatever changes its energy when all particles are moved together.
 import copy
 import re
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import openmm
@@ -32,14 +33,17 @@ def may_hold_field(force: openmm.Force) -> bool:
     return type(force).__name__ in KINDS
 
 
-def remove_fields(system: openmm.System) -> None:
-    """Remove each Force that is a field. Of one whose energy is a sum, remove only the terms that are."""
-    record = Record.of(system)
+def remove_fields(system: openmm.System) -> bool:
+    """Remove each Force that is a field, or only the terms of its sum that are.
+
+    Return whether any field was written as something else than a CustomExternalForce.
+    """
+    record, found = Record.of(system), False
     for index, force in reversed(list(enumerate(system.getForces()))):
         if isinstance(force, openmm.CustomExternalForce):
             system.removeForce(index)
-        elif is_field(force, record):
-            kept, mixed = _without_field(force, record) if type(force).__name__ in _WRITTEN else ("", True)
+        elif may_hold_field(force) and (split := _split(force, record)):
+            kept, mixed = split
             if mixed:
                 warnings.warn(
                     f"The {force.getName()} holds an external field, which the pressure leaves out. Any interaction "
@@ -48,59 +52,111 @@ def remove_fields(system: openmm.System) -> None:
                     stacklevel=2,
                 )
             force.setEnergyFunction(kept) if kept else system.removeForce(index)
+            found = True
+    return found
 
 
-def _without_field(force: openmm.Force, record: Record) -> tuple[str, bool]:
-    """Return the expression without its fields, and whether those involve how the particles lie to each other."""
-    main, *lines = re.sub(r"\s", "", force.getEnergyFunction()).split(";")
-    definitions = dict(line.partition("=")[::2] for line in reversed(lines) if line)
-    trial = copy.deepcopy(force)
-    kept: list[str] = []
-    dropped: list[str] = []
+def terms_of(force: openmm.Force) -> Iterator[openmm.Force]:
+    """Yield a copy of a Force for each term of its energy, or the Force itself if it has no such expression."""
+    if type(force).__name__ not in (*_WRITTEN, "CustomExternalForce"):
+        yield force
+        return
+    main, lines, definitions = _parts(force)
     for term in _terms(main, definitions):
-        trial.setEnergyFunction(";".join([term, *lines]))
-        (dropped if is_field(trial, record) else kept).append(term)
-    used = set(re.findall(r"\w+", " ".join(dropped)))
-    for name, text in reversed(definitions.items()):
-        used |= set(re.findall(r"\w+", text)) if name in used else set()
-    relative = {"distance", "angle", "dihedral"}
-    if isinstance(force, openmm.CustomCVForce):
-        inner = map(force.getCollectiveVariable, range(force.getNumCollectiveVariables()))
-        relative = {force.getCollectiveVariableName(i) for i, each in enumerate(inner) if not may_hold_field(each)}
-    return ";".join(["+".join(kept), *lines]) * bool(kept), bool(used & relative)
+        part = copy.deepcopy(force)
+        part.setEnergyFunction(";".join([term, *lines]))
+        yield part
+
+
+def _parts(force: openmm.Force) -> tuple[str, list[str], dict[str, str]]:
+    """Return the main expression of a Force, the lines that follow it, and what those define."""
+    main, *lines = re.sub(r"\s", "", force.getEnergyFunction()).split(";")
+    return main, lines, dict(line.partition("=")[::2] for line in reversed(lines) if line)
+
+
+def _split(force: openmm.Force, record: Record) -> tuple[str, bool] | None:
+    """Return the expression without its fields, and whether an interaction goes with them; or None if it has none."""
+    if isinstance(force, openmm.CustomExternalForce):
+        return "", False
+    if type(force).__name__ not in _WRITTEN:
+        return ("", True) if may_hold_field(force) and _changes_if_moved(force, record) else None
+    kept, dropped, mixed = [], [], False
+    for term in terms_of(force):
+        main, _, definitions = _parts(term)
+        names = set(re.findall(r"\w+", main))
+        for name, text in reversed(definitions.items()):
+            names |= set(re.findall(r"\w+", text)) if name in names else set()
+        if isinstance(force, openmm.CustomCVForce):
+            numbers = range(force.getNumCollectiveVariables())
+            used = [force.getCollectiveVariable(i) for i in numbers if force.getCollectiveVariableName(i) in names]
+            inner = [_split(each, record) for each in used]
+            located, single = any(inner), len(used) == 1
+            interacts = any(each is None or each[0] or each[1] for each in inner)
+        else:
+            located = any(re.fullmatch(r"[xyz]\d+", name) for name in names)
+            interacts = len({name[1:] for name in names if re.fullmatch(r"[xyzpg]\d+", name)}) > 1
+            single = not interacts
+        # What depends on where one particle or centre is must be a field, even if it is zero wherever it is tried.
+        if located and (single or _changes_if_moved(term, record)):
+            dropped.append(main)
+            mixed |= interacts
+        else:
+            kept.append(main)
+    lines, together = _parts(force)[1], copy.deepcopy(force)
+    together.setEnergyFunction(";".join(["+".join(dropped), *lines]))
+    # Terms such as x1 and -x2 are fields one by one, and none together.
+    if not dropped or (len(dropped) > 1 and _changes_if_moved(together, record) is False):
+        return None
+    return ";".join(["+".join(kept), *lines]) * bool(kept), mixed
+
+
+def _outermost(text: str, operator: str) -> list[str]:
+    """Cut an expression before each match of `operator` that is in no bracket."""
+    depth, starts = 0, [0]
+    for match in re.finditer(rf"[()]|{operator}", text):
+        depth += {"(": 1, ")": -1}.get(match[0], 0)
+        starts += [match.start()] * (depth == 0 and match[0] not in "()")
+    return [text[a:b] for a, b in zip(starts, [*starts[1:], len(text)], strict=True)]
 
 
 def _terms(text: str, definitions: dict[str, str]) -> list[str]:
-    """Split a sum at its outermost signs, and look into terms that are only a name or a bracket."""
-    depth, starts = 0, [0]
-    for match in re.finditer(r"[()]|(?<=[\w.)])(?<![\d.][eE])[-+]", text):
-        depth += {"(": 1, ")": -1}.get(match[0], 0)
-        starts += [match.start()] * (depth == 0 and match[0] in "+-")
+    """Split an expression into a sum. A product is multiplied out if just one of its factors is a sum."""
     terms = []
-    for term in (text[a:b] for a, b in zip(starts, [*starts[1:], len(text)], strict=True)):
-        sign, body = "-" * term.startswith("-"), term[term[0] in "+-" :]
-        if body in definitions:
-            inner = _terms(definitions[body], {name: text for name, text in definitions.items() if name != body})
-        else:
-            bracket = body[0] == "(" and min(np.cumsum([(c == "(") - (c == ")") for c in body[:-1]])) > 0
-            inner = _terms(body[1:-1], definitions) if bracket else [body]
-        terms += [f"({sign}({each}))" for each in inner]
+    for term in _outermost(text, r"(?<=[\w.)])(?<![\d.][eE])[-+]"):
+        sign, factors = "-" * term.startswith("-"), _outermost("*" + term[term[0] in "+-" :], r"[*/]")[1:]
+        inner = [_inside(factor[1:], definitions) if factor[0] == "*" else [] for factor in factors]
+        sums = [i for i, each in enumerate(inner) if len(each) > 1]
+        products = [factors]
+        if len(sums) == 1:
+            products = [[*factors[: sums[0]], f"*{each}", *factors[sums[0] + 1 :]] for each in inner[sums[0]]]
+        terms += [f"({sign}({''.join(product)[1:]}))" for product in products]
     return terms
 
 
-def is_field(force: openmm.Force, record: Record) -> bool:
-    """Tell whether a Force of the System in `record` changes when all particles are moved together."""
-    if isinstance(force, openmm.CustomExternalForce) or not may_hold_field(force):
-        return may_hold_field(force)
+def _inside(factor: str, definitions: dict[str, str]) -> list[str]:
+    """Return the terms of a factor that is only a name or a bracket."""
+    if factor in definitions:
+        return _terms(definitions[factor], {name: text for name, text in definitions.items() if name != factor})
+    bracket = factor[0] == "(" and min(np.cumsum([(c == "(") - (c == ")") for c in factor[:-1]])) > 0
+    return _terms(factor[1:-1], definitions) if bracket else []
+
+
+def _changes_if_moved(force: openmm.Force, record: Record) -> bool | None:
+    """Tell whether a Force changes when all particles are moved together. Return None if no trial shows anything."""
     system = record.system([])
     system.addForce(copy.deepcopy(force))
     context = openmm.Context(system, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference"))
     for name, value in dict(context.getParameters()).items():
         context.setParameter(name, value or 0.5)  # A field may be switched off now, and perturbed about that.
-    start, found = identity.probes(context, record)[0], []
-    for shift in np.outer([0, *_SHIFTS, *np.negative(_SHIFTS)], [1, 0.83, 0.61]):
-        context.setPositions(start + shift)
-        found.append(Potential.of(context, -1))
-    return any(
-        other.finite != found[0].finite or (other.finite and found[0].difference(other, 1e-8)) for other in found[1:]
-    )
+    lattice = identity.probes(context, record)[0]
+    for scale in (1, 0.01):  # A bond may not stretch across the lattice, and a short range may not reach.
+        found = []
+        for shift in np.outer([0, *_SHIFTS, *np.negative(_SHIFTS)], [1, 0.83, 0.61]):
+            context.setPositions(scale * lattice + shift)
+            found.append(Potential.of(context, -1))
+        first = found[0]
+        if any(other.finite != first.finite or (other.finite and first.difference(other, 1e-8)) for other in found):
+            return True
+        if first.finite and first.forces.any():
+            return False
+    return None

@@ -9,6 +9,7 @@ from .._arguments import bare
 from .._types import Array
 from ..contexts import identity, reading
 from ..contexts.binding import Binding
+from ..contexts.record import ForceRecord
 from ..contexts.streams import host
 from ..dynamics import variables
 from ..perturbations.hidden import SWITCH
@@ -18,10 +19,13 @@ from . import fields, pairs
 class Twin:
     """A System, with or without its `external` fields, in a Context that has the box and parameters of another.
 
-    `dimensions` are those of our integrator, and None without one.
+    `dimensions` are those of our integrator, and None without one. A twin that is to be `sheared` has PME for an Ewald
+    sum, which OpenMM has only for an upright box.
     """
 
-    def __init__(self, source: openmm.System | openmm.Context, groups: int | None, *, external: bool) -> None:
+    def __init__(
+        self, source: openmm.System | openmm.Context, groups: int | None, *, external: bool, sheared: bool = False
+    ) -> None:
         context = source if isinstance(source, openmm.Context) else None
         binding = None if context is None else Binding.of(context)
         system = identity.system_of(binding) if binding else source if context is None else context.getSystem()
@@ -34,15 +38,26 @@ class Twin:
 
         def needs_editing(force: openmm.Force) -> bool:
             field = not external and fields.may_hold_field(force)
-            return field or force.getName().startswith(SWITCH) or pairs.misses_pairs(force, self.box)
+            return field or is_ewald(force) or force.getName().startswith(SWITCH) or pairs.misses_pairs(force, self.box)
 
+        def is_ewald(force: openmm.Force) -> bool:
+            return sheared and isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() == force.Ewald
+
+        own = [ForceRecord.groups_of(force) for force in system.getForces() if not force.getName().startswith(SWITCH)]
+        #: For each Force, whether none, some or all of it counts: 0, 1 or 2.
+        self.counted = [bool(mask & self._groups) + (mask & self._groups == mask) for mask in own]
+        #: Whether release 0.3, which took the System as it is, may have computed something else.
+        self.amended = any(is_ewald(force) or pairs.misses_pairs(force, self.box) for force in system.getForces())
         if any(map(needs_editing, system.getForces())):
             system = _copy(system)
             for index, force in reversed(list(enumerate(system.getForces()))):
                 if force.getName().startswith(SWITCH):
                     system.removeForce(index)
+                elif is_ewald(force):
+                    force.setNonbondedMethod(force.PME)
+                    force.setEwaldErrorTolerance(min(force.getEwaldErrorTolerance(), 1e-5))
             if not external:
-                fields.remove_fields(system)
+                self.amended |= fields.remove_fields(system)
             pairs.count_every_pair(system, self.box)
         platform = openmm.Platform.getPlatformByName("Reference")
         self.context = host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
@@ -53,11 +68,21 @@ class Twin:
         """Return the energy, once each row x of the positions and of the box has become ``x + x @ strain``."""
         stretch = np.eye(3) if strain is None else np.eye(3) + strain
         a, b, c = self.box @ stretch
-        c = c - b * round(c[1] / b[1])  # OpenMM takes a box only in this form.
-        self.context.setPeriodicBoxVectors(a, b - a * round(b[0] / a[0]), c - a * round(c[0] / a[0]))
+        c = _reduced(c, b, 1)
+        self.context.setPeriodicBoxVectors(a, _reduced(b, a, 0), _reduced(c, a, 0))
         self.context.setPositions(positions @ stretch)
         self.context.computeVirtualSites()
         return float(bare(self.context.getState(energy=True, groups=self._groups).getPotentialEnergy()))
+
+
+def _reduced(edge: Array, other: Array, axis: int) -> Array:
+    """Return an edge of the box with a tilt of at most half the `other`, as OpenMM demands.
+
+    A tilt of just one half stays on its side whatever the rounding, since the other side has another PME grid.
+    """
+    edge = edge - other * round(edge[axis] / other[axis] * (1 - 1e-12))
+    edge[axis] = np.clip(edge[axis], -other[axis] / 2, other[axis] / 2)
+    return edge
 
 
 def _copy(system: openmm.System) -> openmm.System:

@@ -10,7 +10,6 @@ from .._types import Array, Json
 from ..results import Run
 from ..results.stored import variant_name
 from ..statistics.blocks import MAX_BLOCKS, Blocks
-from ..statistics.checks import MONITORS
 from ..statistics.correlator import Correlator, lags_up_to, levels_up_to
 from ..statistics.writes import Write
 from .sampling import Sample, Shapes
@@ -22,7 +21,7 @@ class Accumulator:
     The first `short` rows of the sums are for lags below one report, and the rest are the correlator's.
     """
 
-    def __init__(self, longest: int, short: int, variants: Sequence[Shapes], limit: float) -> None:
+    def __init__(self, longest: int, short: int, variants: Sequence[Shapes], monitors: int, limit: float) -> None:
         lags, self._short = short + len(lags_up_to(longest)), short
         slots = sum(level.slots for level in levels_up_to(longest))
         self.nbytes = 8 * sum(
@@ -37,7 +36,7 @@ class Accumulator:
             )
         self._correlators = [Correlator(longest, shapes.origin, shapes.weight) for shapes in variants]
         self._blocks = [Blocks(lags, shapes.sums) for shapes in variants]
-        self._monitors = Blocks(len(MONITORS))
+        self._monitors = Blocks(monitors)
 
     @property
     def buffers(self) -> dict[str, Array]:
@@ -76,7 +75,11 @@ class Accumulator:
         used = len(run.counts)
         for blocks, sums in zip(self._blocks, run.sums, strict=True):
             blocks.sums[:used], blocks.counts[:used] = sums, run.counts
-        self._monitors.sums[:used], self._monitors.counts[:used] = run.monitor_sums, run.monitor_counts
+        shared = np.s_[:used, : min(self._monitors.sums.shape[1], run.monitor_sums.shape[1])]
+        self._monitors.sums[shared], self._monitors.counts[shared] = (
+            run.monitor_sums[shared],
+            run.monitor_counts[shared],
+        )
         for name, buffer in self.buffers.items():
             if name not in buffers or buffers[name].shape != buffer.shape:
                 raise ValueError(f"The checkpoint is damaged: its buffer {name} is missing or has another shape")

@@ -17,11 +17,12 @@ from ..dynamics import variables
 from ..errors import ReliabilityWarning
 from ..results import Run, Stored
 from ..statistics import writes
+from ..statistics.travel import Travel
 from . import conditions
 from .accumulator import Accumulator
 from .lineage import Lineage
 from .plan import Plan, Schedule
-from .pull import Pull
+from .pull import steady_pull
 from .sampling import Request, Subject
 from .stability import Stability
 from .watch import Watch
@@ -43,8 +44,7 @@ class Progress:
     #: The positions at the last steps that were seen, and at the last report.
     history: tuple[Array, ...] = ()
     last_report: Array | None = None
-    #: The number of the first frame whose positions are known, and those.
-    first_frame: tuple[int, Array] | None = None
+    travel: Travel | None = None
     #: What the last frame does to the sums, which may not all have been done yet.
     pending: Sequence[writes.Write] = ()
 
@@ -76,9 +76,8 @@ class Measurement:
         context, integrator = binding.context, validity.active_integrator(binding)
         recipe = variables.recipe_of(integrator)
         if saved is not None and not recipe.drives and len(saved.runs[0].sums) < len(recipe.variants()):
-            recipe = replace(
-                recipe, noise=noises.rebuild(saved.parameters["noise"])
-            )  # An open split adopts the stored.
+            # This MixedNoise leaves open how its parts share the weight, and the checkpoint's fixed that.
+            recipe = replace(recipe, noise=noises.rebuild(saved.parameters["noise"]))
         readers = readers_of(integrator, binding.record, recipe)
         reader, earlier = readers[0], {} if saved is None else saved.runs[0].provenance
         validity.check_dynamics(binding, reader)
@@ -87,7 +86,9 @@ class Measurement:
         _check_shortest(reader, plan.interval, short)
         mask = groups.integrated(binding, integrator)
         self._sampler = request.sampler(Subject(binding, integrator, readers, indices, earlier))
-        self._sums = Accumulator(longest, len(short), self._sampler.shapes, plan.memory_limit)
+        self._pull = steady_pull(binding, mask)
+        monitors = 2 + (self._pull is not None)
+        self._sums = Accumulator(longest, len(short), self._sampler.shapes, monitors, plan.memory_limit)
         self.parameters: Json = {
             **conditions.describe(binding, integrator, recipe, reader),
             "reportInterval": plan.interval,
@@ -104,7 +105,6 @@ class Measurement:
         self._read_variables = functools.partial(binding.variables_of, integrator)
         self.watch = Watch(binding, integrator, mask)
         self.stability = Stability(binding, reader, plan.interval, mask)
-        self._pull = Pull(binding, mask)
         self.lineage = Lineage(binding, earlier.get("streams", ()))
 
     def adopt(self, saved: Stored) -> None:
@@ -115,8 +115,8 @@ class Measurement:
         self.schedule = replace(self.schedule, first=saved.place["first"])
         history = tuple(arrays["history"])[-self.schedule.history :]
         frames, fingerprint = run.provenance["reports"], run.provenance["fingerprint"]
-        first = (saved.place["firstFrame"], arrays["first_frame"]) if "first_frame" in arrays else None
-        self._progress = Progress(saved.place["seen"], frames, fingerprint, history, arrays.get("last_report"), first)
+        travel = Travel(*saved.place["travel"], *arrays["travel"]) if "travel" in arrays else None
+        self._progress = Progress(saved.place["seen"], frames, fingerprint, history, arrays.get("last_report"), travel)
 
     @property
     def progress(self) -> Progress:
@@ -152,12 +152,16 @@ class Measurement:
         self.watch.check_factors(values)
         samples = self._sampler.sample(np.array(progress.history), values)
         monitors = {1: float(np.mean(moved**2))} if frame else {}
+        if frame and self._pull is not None:
+            monitors[2] = float(np.vdot(self._pull, moved))
         if frame % -(-STEPS_PER_ENERGY // self.schedule.interval) == 0:
-            energy, pull = self.stability.checked_energy(), self._pull.energy(progress.history[-1])
-            # If the pull is all there is, only the rounding of single precision is left.
-            monitors[0] = (energy - pull) * (abs(energy - pull) > 1e-5 * abs(pull))
+            monitors[0] = self.stability.checked_energy()
+            if self._pull is not None:
+                monitors[0] += float(np.vdot(self._pull, progress.history[-1]))
         self.watch.audit()
-        progress = replace(progress, first_frame=progress.first_frame or (frame, progress.history[-1]))
+        if (places := self._sampler.places(progress.history[-1])) is not None:
+            travel = progress.travel or Travel.begun(frame, places)
+            progress = replace(progress, travel=travel.at(frame, places, self.parameters["maxLagReports"]))
         if frame <= 1:
             data = samples[0].origin.tobytes() + samples[0].weight.tobytes()
             progress = replace(progress, fingerprint=hashlib.sha256(data).hexdigest()[:32])
@@ -167,10 +171,9 @@ class Measurement:
         """Return the sums so far, with the measurement's part of the provenance added."""
         progress = self.progress
         own = {"reports": progress.frames, "fingerprint": progress.fingerprint, **self.edited}
-        if progress.first_frame is not None and progress.last_report is not None:
-            frame, start = progress.first_frame
-            time = (progress.frames - 1 - frame) * self.schedule.interval * self.parameters["stepSize"]
-            own |= self._sampler.travel(progress.last_report - start, time)
+        if progress.travel is not None and progress.last_report is not None:
+            time = (progress.frames - 1 - progress.travel.frame) * self.schedule.interval * self.parameters["stepSize"]
+            own |= self._sampler.travelled(progress.travel, progress.last_report, time)
         streams = {"streams": self.lineage.streams(max(self.watch.step, progress.seen))}
         return self._sums.run(progress.frames, provenance | self._sampler.provenance | own | streams)
 
@@ -180,7 +183,7 @@ class Measurement:
         arrays = self._sums.buffers | {"history": np.array(progress.history)}
         if progress.last_report is not None:
             arrays["last_report"] = progress.last_report
-        place = {"seen": progress.seen, "first": self.schedule.first}
-        if progress.first_frame is not None:
-            place["firstFrame"], arrays["first_frame"] = progress.first_frame
+        place: Json = {"seen": progress.seen, "first": self.schedule.first}
+        if progress.travel is not None:
+            place["travel"], arrays["travel"] = list(progress.travel[:2]), np.array(progress.travel[2:])
         return place, arrays

@@ -16,6 +16,7 @@ from ..results import MobilityResult
 from ..results.mobility import no_weight
 from ..results.stored import mobility_sums
 from ..statistics import mobility
+from ..statistics.travel import Travel
 from .base import WeightReporter
 from .bodies import Bodies, Channels, Groups, checked_groups
 from .outputs import Outputs
@@ -133,11 +134,13 @@ class _Sampler(Sampler):
         molecules = sum(not members.isdisjoint(each) for each in subject.binding.context.getMolecules())
         self._independent = min(molecules, bodies.count)
 
-    def travel(self, moved: Array, time: float) -> Json:
+    def places(self, positions: Array) -> Array:
+        return self._bodies.flat(positions).reshape(self._bodies.count, -1)
+
+    def travelled(self, travel: Travel, positions: Array, time: float) -> Json:
         if self._independent < 2:
             return {}
-        covariance = np.cov(self._bodies.flat(moved).reshape(self._bodies.count, -1), rowvar=False)
-        return {"travel": {"time": time, "covariance": covariance.tolist(), "independent": self._independent}}
+        return {"travel": travel.summary(self.places(positions), time, self._independent)}
 
     def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
         flat, samples = self._bodies.flat, []

@@ -17,6 +17,10 @@ from ..observables import MDTrajObservable, SystemObservable
 from ..observables.energy import Bound
 from ..perturbations import StoredPerturbation
 from ..perturbations.parameter import delta_of
+from ..results.comparing import says_little
+
+#: The most particles, roughly, that an observable's signature brings close together.
+_CROWD = 200
 
 
 def _bound(observable: SystemObservable, binding: Binding, chosen: NDArray[np.int64]) -> Bound:
@@ -102,12 +106,28 @@ class Observer:
         Return None if Φ does not follow from the positions alone.
         """
         if isinstance(self._observable, Bound):
-            return self._observable.name
+            return self._observable.signature
         if self._scatter(binding) > 1e-5 * np.abs(self.first).max() or self.is_live(binding):
             return None
         near, *others = identity.probes(binding.context, binding.record)
-        spread = identity.scatter(len(near), 9)
-        return [self._projections(where) for where in (near, *others, *(size * spread for size in (0.1, 1, 4, 30)))]
+        # Only some particles are crowded together, since the cost of Φ may grow with the number of close pairs.
+        some = (
+            self._chosen
+            if len(self._chosen) <= _CROWD
+            else np.unique(
+                [*self._chosen[:: -(-len(self._chosen) // _CROWD)], *self._chosen[: _CROWD // 4], self._chosen[-1]]
+            )
+        )
+
+        def crowded(size: float) -> Array:
+            where = near.copy()
+            where[some] = size * identity.scatter(len(near), 9)[some]
+            return where
+
+        rows = [self._projections(where) for where in (near, *others, *map(crowded, (0.1, 1, 4, 30)))]
+        if says_little(rows):  # An indicator, say, whose edges only many more configurations can find.
+            rows += [self._projections(crowded(size)) for size in np.geomspace(0.05, 50, 64)]
+        return rows
 
     def _projections(self, where: Array) -> list[float] | None:
         try:

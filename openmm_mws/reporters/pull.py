@@ -1,51 +1,64 @@
-"""The energy of external fields that pull particles along for ever.
+"""The constant forces that pull particles along for ever.
 
-It falls without end in a perfectly steady flow, so the test for drift must leave it out.
+Their energy falls without end in a perfectly steady flow, so the test for drift follows the work that they do instead.
 """
+
+import copy
+import itertools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import openmm
 
-from .._arguments import bare
 from .._types import Array
-from ..contexts import reading
+from ..contexts import identity, reading
 from ..contexts.binding import Binding
 from ..contexts.streams import host
 from ..observables import fields
 
-#: A distance in nm at which only the part of an energy that grows with distance is left.
-_FAR = 1e7
+#: Distances in nm, beyond any wall. A periodic potential resists at some of them, and a wall or a trap at all.
+_FAR = np.geomspace(1e4, 1e6, 24)
 
 
-class Pull:
-    """The external fields in the force `groups` of a Context, if together they have no lowest energy."""
+def steady_pull(binding: Binding, groups: int) -> Array | None:
+    """Return the constant part (N, 3) of the external forces in `groups`, on the particles that nothing holds back."""
+    copied = (f for f in binding.record.forces if f.kind in fields.KINDS and f.groups & groups and not f.hidden)
+    found = [force for force in (f.copy() for f in copied if f.xml and not f.opaque) if fields.may_hold_field(force)]
+    if not found:
+        return None
+    start = reading.positions(binding.context)
+    places, pull = [start + size * identity.scatter(len(start), 1) for size in (0, 1, *_FAR[::8])], np.zeros_like(start)
+    for term in itertools.chain.from_iterable(map(fields.terms_of, found)):
+        here, *elsewhere = map(_forces_of([term], binding), places)
+        pull += here * all(reading.agree(here, there, 1e-9) for there in elsewhere) if np.isfinite(here).all() else 0
+    pull[binding.record.masses == 0] = 0
+    if not pull.any():
+        return None
+    forces_at, runs = _forces_of(found, binding), np.zeros(len(start), bool)
+    straight = pull / np.maximum(np.linalg.norm(pull, axis=1, keepdims=True), 1e-300)
+    for direction in (straight, *map(np.array, itertools.product((1, 0, -1), repeat=3))):
+        downhill = np.vecdot(pull, direction) > 0
+        for distance in _FAR:
+            if not (downhill & ~runs).any():
+                break
+            runs |= downhill & (np.vecdot(forces_at(start + distance * direction), direction) > 0)
+    return pull * runs[:, None] if runs.any() else None
 
-    def __init__(self, binding: Binding, groups: int) -> None:
-        record, self._context = binding.record, None
-        copied = (f for f in record.forces if f.kind in fields.KINDS and f.groups & groups and f.xml and not f.hidden)
-        found = [force for force in copied if not force.opaque and fields.is_field(force.copy(), record)]
-        if not found:
-            return
-        platform, system = openmm.Platform.getPlatformByName("Reference"), record.system(found)
-        self._context = host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
-        self._context.setState(binding.context.getState())
-        for name in self._context.getParameters():
-            self._context.setParameter(name, binding.context.getParameter(name))
-        if not self._is_endless(reading.positions(binding.context)):
-            self._context = None
 
-    def _is_endless(self, start: Array) -> bool:
-        # Pulls on two species may cancel if all particles are carried together, so each also goes its own way.
-        for signs in (np.ones(len(start)), np.random.default_rng(0).uniform(-1, 1, len(start))):
-            for axis in (*np.eye(3), *-np.eye(3)):
-                here, far, further = (self.energy(start + np.outer(signs, axis) * _FAR * n) for n in (0, 1, 10))
-                if further - here < 5 * (far - here) < 0:
-                    return True
-        return False
+def _forces_of(forces: Iterable[openmm.Force], binding: Binding) -> Callable[[Array], Array]:
+    """Return what gives the forces of some Forces alone, with the Context's box and parameters."""
+    system = binding.record.system([])
+    for force in forces:
+        system.addForce(copy.deepcopy(force))
+    platform = openmm.Platform.getPlatformByName("Reference")
+    context = host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
+    context.setState(binding.context.getState())
+    for name in context.getParameters():
+        context.setParameter(name, binding.context.getParameter(name))
 
-    def energy(self, positions: Array) -> float:
-        """Return that energy, or zero if there is no such pull."""
-        if self._context is None:
-            return 0.0
-        self._context.setPositions(positions)
-        return float(bare(self._context.getState(energy=True).getPotentialEnergy()))
+    def at(where: Array) -> Array:
+        context.setPositions(where)
+        context.computeVirtualSites()
+        return reading.forces(context)
+
+    return at

@@ -14,6 +14,7 @@ from ..contexts.binding import Binding
 from ..contexts.weights import WeightReader
 from ..dynamics.recipe import Recipe
 from ..statistics.correlator import Pairs
+from ..statistics.travel import Travel
 
 Shape = tuple[int, ...]
 
@@ -78,8 +79,12 @@ class Sampler(abc.ABC):
     def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
         """Return a sample for each variant. `history` has the positions of the last few steps, oldest first."""
 
-    def travel(self, moved: Array, time: float) -> Json:
-        """Return a further part of the provenance, from how far each particle has `moved` in that `time`."""
+    def places(self, positions: Array) -> Array | None:
+        """Return the coordinates (bodies, axes) whose `Travel` is to be followed, if any."""
+        return None
+
+    def travelled(self, travel: Travel, positions: Array, time: float) -> Json:
+        """Return a further part of the provenance, if the particles have reached these `positions` in that `time`."""
         return {}
 
 

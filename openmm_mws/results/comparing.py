@@ -30,10 +30,11 @@ _UNDERFLOW = 1e-28
 def differences(first: Json, second: Json) -> list[str]:
     """Name the parameters in which two measurements differ."""
     signatures = [each.get("observableSignature") for each in (first, second)]
-    # An observable's name counts only where its values are not known.
-    apart = (*_SYSTEM, "observableSignature", *["observable"] * all(signatures))
+    # An observable's name counts only where its values do not tell it from others.
+    known = all(signatures) and not any(says_little(each) for each in signatures if isinstance(each, list))
+    apart = (*_SYSTEM, "observableSignature", *["observable"] * known)
     keys = [key for key in first | second if key not in apart and not _same(key, first.get(key), second.get(key))]
-    if not keys and all(signatures) and not _same_observable(*signatures):
+    if not keys and any(signatures) and not _same_observable(*signatures):
         return [f"what the observable computes ({first['observable']} against {second['observable']})"]
     if not keys and first.get("drives") and first["noise"] != second["noise"]:
         keys = ["noise"]  # Beside drives, an open split cannot be narrowed to a fixed one.
@@ -50,13 +51,37 @@ def _same(key: str, first: Any, second: Any) -> bool:
     return key in _ROUNDED and np.shape(first) == np.shape(second) and np.allclose(first, second, rtol=1e-6, atol=0)
 
 
+def says_little(signature: list[Any]) -> bool:
+    """Tell whether an observable takes so few values in the fixed configurations that another may take the same."""
+    return len({tuple(row) for row in signature if row}) < 4
+
+
 def _same_observable(first: Any, second: Any) -> bool:
-    if isinstance(first, str) or isinstance(second, str):
-        return first == second
+    """A signature is None if unknown, a description for the energy and the pressure, and else a list of rows."""
+    if first is None or second is None:
+        if isinstance(known := first or second, dict) and known["amended"]:
+            _warn(
+                "One of these measurements is from a release before 0.4, whose energy or pressure may be wrong for "
+                "this System: it missed pairs in a tilted box, and kept some fields. Measure it again."
+            )
+        return True
+    if isinstance(first, dict) or isinstance(second, dict):
+        return isinstance(first, dict) and isinstance(second, dict) and first["meaning"] == second["meaning"]
     rows = list(zip(first, second, strict=False))
     # A value that is next to nothing is mostly rounding, so it is held to the scale of a typical configuration's.
     scale = 0.01 * np.median([row[0] for row in first if row] or 0)
-    return all(agree(a, b, 1e-4, scale=scale) if a and b else a == b for a, b in rows)
+    if all(agree(a, b, 1e-4, scale=scale) if a and b else a == b for a, b in rows):
+        return True
+    if says_little(first) or not all(a and b for a, b in rows):
+        return False
+    a, b = (np.diff(np.array(each)[:, 1:], axis=0) for each in zip(*rows, strict=True))
+    if shifted := all(agree(*pair, 1e-4, scale=scale) for pair in zip(a, b, strict=True)):
+        _warn("Two observables differ by a constant. Their response is the same, but their pooled mean is not theirs.")
+    return shifted
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ReliabilityWarning, stacklevel=5)
 
 
 def _same_system(first: Json, second: Json) -> bool:
@@ -88,8 +113,7 @@ def _same_system(first: Json, second: Json) -> bool:
     same = _same_signature(first["forceSignature"], second["forceSignature"])
     if same is None or (same and doubted):
         cause = "they give no finite energy where they were tried" if same is None else "their Python functions differ"
-        message = f"Two Systems are taken to be the same, but that is not certain: {cause}."
-        warnings.warn(message, ReliabilityWarning, stacklevel=4)
+        _warn(f"Two Systems are taken to be the same, but that is not certain: {cause}.")
     return same is not False
 
 

@@ -11,10 +11,11 @@ from ..statistics import checks, mobility
 from ..statistics.checks import Check
 from ..statistics.estimate import Average, Estimate, blend, blend_share, ratio_of
 from ..statistics.mobility import Sums
+from ..statistics.travel import unlike_drifts
 from .base import Result
 from .drawing import COLORS, band
 from .frequency import Field, FrequencyResult
-from .persistence import unreached_share
+from .persistence import free_mobility, unreached_share
 from .stored import mobility_sums
 from .summary import Row
 from .tables import components
@@ -116,6 +117,8 @@ class MobilityResult(Result):
             if not (weightless and "χ" in name)
         }
         plateau = self._plateau(halves)
+        if plateau.passed and (coasting := self._coasting()):
+            plateau = self._settled = coasting
         isotropy = checks.isotropy(covariance.map(lambda c: c[:, -1]))
         self._unlike_axes = isotropy is not None
         if not about_mean:
@@ -134,13 +137,18 @@ class MobilityResult(Result):
             return [diffusion], {"plateau": plateau, **found}
         return [mu, diffusion], {"plateau": self._meaningful(plateau), **found}
 
+    def _coasting(self) -> Check | None:
+        """Fail if the particles move much as free ones would, and those would not have lost their momentum."""
+        reached, limit = free_mobility(self.parameters, self.time[-1] / 2, self.time[-1])
+        return checks.coasting(1 - reached / limit) if self.mobility.value > reached / 2 else None
+
     def _unlike_drifts(self, diffusion: Array) -> Array:
         """Return the covariance of the bodies' own drift velocities, or zeros. It has the shape of their D."""
         travels = [run.provenance["travel"] for run in self._runs if "travel" in run.provenance]
         # Particles that have yet to turn cannot be told from ones that drift.
         if checks.persistence(unreached_share(self.parameters, self.time[-1] / 2, self.time[-1])):
             travels = []
-        return mobility.unlike_drifts(travels, diffusion, self.time[-1])
+        return unlike_drifts(travels, diffusion, self.time[-1])
 
     def _slope(self, curves: Sequence[Average], start: float = 0.5, end: float = 1) -> Average:
         return blend([mobility.slope(curve, self.time, start, end) for curve in curves])

@@ -1,12 +1,37 @@
-"""What the noise and the drives alone say about how long maxLag must be."""
+"""What the noise, the drives and inertia alone say about how long maxLag must be."""
+
+from typing import Any
 
 import numpy as np
 
 from .. import noise as noises
 from .._arguments import BOLTZMANN
-from .._types import Json
+from .._types import Array, Json
 from ..drives import StoredDrive
 from ..drives.base import free_diffusion
+
+
+def _each(parameters: Json, key: str) -> Array:
+    return np.broadcast_to(parameters[key], parameters["numParticles"])
+
+
+def _measured(parameters: Json) -> Any:
+    """Return an index of the particles that were measured."""
+    return np.concatenate(parameters["groups"]) if parameters.get("groups") else parameters["atomSubset"] or slice(None)
+
+
+def free_mobility(parameters: Json, start: float, end: float) -> tuple[float, float]:
+    """Return the slope of χ between two lags, and its long-time value, if the measured bodies were free."""
+    masses = _each(parameters, "masses")
+    mass, xi = (
+        np.array([each[group].sum() for group in parameters["groups"]])
+        if parameters.get("groups")
+        else each[_measured(parameters)]
+        for each in (masses, masses * _each(parameters, "frictionCoeff"))
+    )
+    rate, limit = xi[mass > 0] / mass[mass > 0], 1 / xi[mass > 0]
+    left = (np.exp(-rate * start) - np.exp(-rate * end)) / (rate * (end - start)) if parameters["inertial"] else 0
+    return float(np.mean(limit * (1 - left))), float(np.mean(limit))
 
 
 def unreached_share(parameters: Json, start: float, end: float) -> float:
@@ -14,10 +39,7 @@ def unreached_share(parameters: Json, start: float, end: float) -> float:
 
     That is over the measured particles, or over all if that is more, since those stir the measured ones.
     """
-    count = parameters["numParticles"]
-    masses, friction, temperature = (
-        np.broadcast_to(parameters[key], count) for key in ("masses", "frictionCoeff", "temperature")
-    )
+    masses, friction, temperature = (_each(parameters, key) for key in ("masses", "frictionCoeff", "temperature"))
     xi = np.where(masses > 0, masses * friction, np.inf)
     try:
         noise = noises.rebuild(parameters["noise"])
@@ -35,7 +57,7 @@ def unreached_share(parameters: Json, start: float, end: float) -> float:
             total + np.where(masses > 0, part, 0) for total, part in zip((reached, limit), parts, strict=True)
         )
     shares = [0.0]
-    for chosen in (slice(None), parameters["atomSubset"] or slice(None)):
+    for chosen in (slice(None), _measured(parameters)):
         ends = sorted([abs(reached[chosen].sum()), limit[chosen].sum()])
         shares.append(1 - ends[0] / ends[1] if ends[1] else 0)
     return float(max(shares))

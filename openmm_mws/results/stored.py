@@ -140,7 +140,10 @@ class Stored:
         lags = len(short) + len(lags_up_to(longest))
         shapes: list[tuple[Array, tuple[int, ...]]] = [
             (run.counts, (lags,)),
-            *((array, (len(MONITORS),)) for array in (run.monitor_sums, run.monitor_counts)),
+            *(
+                (array, (min(max(run.monitor_sums.shape[-1], 2), len(MONITORS)),))
+                for array in (run.monitor_sums, run.monitor_counts)
+            ),
         ]
         for variant, sums in enumerate(run.sums):
             if self.kind != "mobility":

@@ -9,8 +9,8 @@ from scipy import special
 from .._types import Array
 from .estimate import Average, Estimate, variance_of_sum
 
-#: What the drift test follows, in the order in which the reporters keep it.
-MONITORS = ("potential energy", "mean square step between reports")
+#: What the drift test follows, in the order in which the reporters keep it. Only a steady pull has the last.
+MONITORS = ("potential energy", "mean square step between reports", "work of the constant forces")
 DRIFT_SIGMAS = 4.5
 PLATEAU_SIGMAS = 3
 PLATEAU_TOLERANCE = 0.02
@@ -31,28 +31,30 @@ class Check:
     message: str
 
 
-def _shift(series: Array) -> float:
+def _shift(series: Array, removed: float) -> float:
     """Return by how many standard errors the first quarter of a series differs from its second half.
 
     The error comes from the second half alone, less its trend, because a drift would inflate its own error bar.
+    `removed` is the size of anything that has been subtracted from the series, and has left its rounding.
     """
     early, late = series[: len(series) // 4], series[len(series) // 2 :]
     time = np.arange(len(late))
     residual = late - np.polynomial.Polynomial.fit(time, late, 1)(time)
     error = np.sqrt(variance_of_sum(residual) / len(late) * (1 / len(early) + 1 / len(late)))
     # A drift within the rounding of single-precision energies is none.
-    return float(abs(early.mean() - late.mean()) / max(error, 1e-7 * np.abs(series).max(), 1e-300))
+    return float(abs(early.mean() - late.mean()) / max(error, 1e-7 * np.abs(series).max(), 1e-6 * removed, 1e-300))
 
 
 def drift(runs: Sequence[tuple[Array, Array]]) -> Check:
     """Test each run's monitors, given as (sums, counts) by block, for a shift at its start or its end."""
     found = []
     for sums, counts in runs:
-        for i, name in enumerate(MONITORS):
+        for i, name in enumerate(MONITORS[: sums.shape[1]]):
             full = counts[:, i] > 0.5 * counts[:, i].max(initial=0)
             series = sums[full, i] / counts[full, i]
             if len(series) >= 16:
-                found += [(_shift(series), name, "start"), (_shift(series[::-1]), name, "end")]
+                work = abs(sums[:, 2:].sum()) * (i == 0)
+                found += [(_shift(series, work), name, "start"), (_shift(series[::-1], work), name, "end")]
     if not found:
         return Check(True, np.nan, "There are too few reports to test for drift.")
     sigmas, name, where = max(found)
@@ -119,6 +121,18 @@ def persistence(share: float) -> Check | None:
         share,
         f"maxLag does not reach the plateau: the noise or a drive persists for so long that these lags miss the D of "
         f"even a free particle by {share:.0%}. Make maxLag seven times the longest persistence time.",
+    )
+
+
+def coasting(share: float) -> Check | None:
+    """Return a failed check if inertia would leave the μ of free particles low by too large a `share`."""
+    if share <= UNREACHED:
+        return None
+    return Check(
+        False,
+        share,
+        f"maxLag does not reach the plateau: momentum persists for so long that these lags miss the μ of a free "
+        f"particle by {share:.0%}. Make maxLag seven times the longest 1/frictionCoeff.",
     )
 
 

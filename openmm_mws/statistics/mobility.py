@@ -2,14 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from .._types import Array
-from .checks import INFLATION
 from .correlator import Pairs
 from .estimate import Average
 
@@ -116,27 +114,6 @@ def displacements(sums: Sums, means: Average) -> tuple[Average, Average]:
     mean = sums.of(means, "mean") / seen.map(lambda s: s[..., None])
     outer = sums.of(means, "outer") / seen.map(lambda s: s[..., None, None])
     return mean, outer - mean.map(lambda m: m[..., None]) * mean.map(lambda m: m[..., None, :])
-
-
-def unlike_drifts(travels: Sequence[Mapping[str, Any]], diffusion: Array, longest: float) -> Array:
-    """Return the covariance S of the bodies' own drift velocities, or zeros unless they clearly differ.
-
-    Each run has the "covariance" between bodies of how far they went in its whole "time" T, of which so many are
-    "independent". That is 2DT + ST². The `diffusion` that was read over the second half of the lags is D + 0.75 S times
-    the `longest`. It is a matrix, or 1 × 1 for the mean over the axes.
-    """
-    travels = [each for each in travels if each["time"] >= 3 * longest and each["independent"] > 1]
-    if not travels or not np.isfinite(diffusion).all():
-        return np.zeros_like(diffusion)
-    times, found = np.array([each["time"] for each in travels]), np.sum([each["covariance"] for each in travels], 0)
-    found = np.full((1, 1), np.trace(found) / len(found)) if diffusion.size == 1 else found
-    unlike = (found - 2 * diffusion * times.sum()) / np.sum(times * (times - 1.5 * longest))
-    added = 0.75 * longest * np.diag(unlike)
-    own = np.diag(diffusion) - added
-    # Without them each variance would be 2DT times a χ² over its degrees of freedom.
-    degrees = sum(each["independent"] - 1 for each in travels)
-    clear = np.diag(found) > 2 * own * times.sum() * special.chdtri(degrees, 1e-4) / degrees
-    return unlike * np.any(clear & (added > INFLATION * own))
 
 
 def chi(sums: Sums, means: Average, time: Array, short: int, free_mobilities: Array | None) -> Average:

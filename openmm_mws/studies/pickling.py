@@ -81,11 +81,11 @@ class Pickler(cloudpickle.Pickler):
             return platform_named, (value.getName(),)
         if isinstance(value, openmm.Force) and not value.thisown and (owner := _owner_of(value)):
             return _force_in, owner
-        if isinstance(value, types.MethodType | types.BuiltinMethodType):
+        if isinstance(value, types.MethodType | types.BuiltinMethodType) and hasattr(value, "__name__"):
             # A function like random.uniform is a method of its library's one generator, which must not be copied.
-            library = sys.modules.get(home := type(value.__self__).__module__)
-            if home not in (*SCRIPT, "builtins") and getattr(library, value.__name__, None) is value:
-                return getattr, (library, value.__name__)
+            library: Any = sys.modules.get(home := type(value.__self__).__module__)
+            if home not in (*SCRIPT, "builtins") and getattr(library, name := value.__name__, None) is value:
+                return getattr, (library, name)
         if type(value) is object:  # A marker, which only its identity tells from another.
             for home in sorted(self.modules & sys.modules.keys() - set(SCRIPT)):
                 for name in (name for name, each in vars(sys.modules[home]).items() if each is value):
