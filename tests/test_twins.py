@@ -326,6 +326,23 @@ def test_a_step_that_is_refused_fixes_the_force_groups():
     twins.look()
 
 
+@pytest.mark.parametrize("platform", [*s.ALL_PLATFORMS, "compiled"])
+@pytest.mark.parametrize("kind", ["force", "parameter"])
+def test_a_step_that_is_refused_leaves_no_perturbation_switched_on(kind, platform):
+    system = make_system(whole=True)
+    if kind == "force":
+        perturbation = mws.ForcePerturbation(system, s.external(COUNT, "sin(x)"))
+    else:
+        perturbation = mws.ParameterPerturbation(system, "height", delta=0.5)
+    sim = s.simulation(system, s.integrator(perturbations={"p": perturbation}), platform, START)
+    sim.step(2)
+    before = dict(sim.context.getParameters())
+    sim.context.setPeriodicBoxVectors(*(2 * np.eye(3)))
+    with pytest.raises(openmm.OpenMMException, match="cutoff"):
+        sim.step(2)
+    assert dict(sim.context.getParameters()) == before
+
+
 @pytest.mark.slow
 @pytest.mark.search
 @pytest.mark.parametrize("machine", [Twins, NoisyTwins])

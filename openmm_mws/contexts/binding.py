@@ -15,6 +15,7 @@ from .._platforms import BINDING, is_gpu
 from .._types import Array
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
+from ..perturbations.hidden import SWITCH
 from .internals import Need, VariableReader, address, plain_load, plain_save
 from .record import Record
 from .streams import Generator, Stream, host
@@ -273,7 +274,20 @@ class Binding:
         if steps > 0 and not is_gpu(self.context):
             self.generator.hand_to_host()
         self.generator.fresh &= steps <= 0
-        advance(steps)
+        shifted = {name: self.context.getParameter(name) for name in self._shifted(member)} if member else {}
+        try:
+            advance(steps)
+        except openmm.OpenMMException:
+            for name, value in shifted.items():
+                self.context.setParameter(name, value)
+            raise
+
+    def _shifted(self, member: openmm.CustomIntegrator) -> set[str]:
+        """Return the parameters that a step changes to find F̂. One that OpenMM refuses half way leaves them changed."""
+        if (key := ("shifted", address(member))) not in self.cache:
+            perturbed = {each.to_json().get("parameter") for each in variables.recipe_of(member).perturbations}
+            self.cache[key] = {n for n in self.context.getParameters() if n in perturbed or n.startswith(SWITCH)}
+        return self.cache[key]
 
 
 if hasattr(os, "register_at_fork"):
