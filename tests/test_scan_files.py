@@ -271,3 +271,24 @@ def test_a_finished_point_keeps_its_numbers_if_build_fails_in_the_comparison():
     before = scan(build, steps=50)[0].estimates["diffusion"].value
     with pytest.warns(RuntimeWarning, match="FileExistsError"):
         assert scan(build, steps=50)[0].estimates["diffusion"].value == before
+
+
+def backing_up(seed, mass, *, run):
+    """Two logs have one name, and the second has no row at the first checkpoint."""
+    sim = bare(seed, mass)
+    for name, interval in (("fine", 10), ("coarse", 70)):
+        (path := run.folder / name / "x.log").parent.mkdir(exist_ok=True)
+        if path.exists():
+            path.replace(path.with_suffix(".bak"))
+        sim.reporters.append(app.StateDataReporter(str(path), interval, step=True))
+    return sim
+
+
+@pytest.mark.usefixtures("here")
+def test_files_that_share_a_name_or_are_backed_up_are_continued():
+    for steps in (50, 50, 100, 100):
+        scan(backing_up, steps=steps)
+        (folder,) = Path().glob("out/runs/*/fine")
+        assert [path.name for path in folder.iterdir()] == ["x.log"]
+        assert np.loadtxt(folder / "x.log").tolist() == list(range(10, steps + 1, 10))
+    assert np.loadtxt(folder / "../coarse/x.log") == 70

@@ -37,6 +37,8 @@ class Options:
     def twice(self): return 2 * self.size
     @staticmethod
     def fixed(): return 1
+    @classmethod
+    def named(cls): return 1
 
 OPTIONS, KIND = Options(), Kind.ONE
 
@@ -45,9 +47,23 @@ def helper(x=1): return x
 
 def scale(x=1, marker=NOTHING): return x * (marker is NOTHING)
 
+def plain(function): return lambda: function()
+
+@plain
+def stiffness(): return K * FRICTION
+
+class Private:
+    __slots__ = ("_k", "lock")
+    def __init__(self): self._k, self.lock = 1, threading.Lock()
+
+K, OPTIONAL, PRIVATE, scale.factor = 0, 1, Private(), 1
+
 def build():
     import my_late
+    global K
+    K = 3
     found = [FRICTION, MASS, TABLE["a"][0], OPTIONS.twice, Options.shared, Options.fixed(), helper(), scale()]
+    found += [stiffness(), Options.named(), scale.factor, globals().get("OPTIONAL"), PRIVATE._k]
     return [*found, my_late.LATE, HELD["k"], PLATFORM.getName(), KIND is Kind.ONE, Options().more, CACHE]
 """
 NAMES = ("my_model", "my_constants", "my_late")
@@ -81,6 +97,9 @@ def afresh(model):
     [
         "m.FRICTION = 5",
         "m.MASS = 5",
+        "m.Options.named = classmethod(lambda cls: 5)",
+        "m.scale.factor = 5",
+        "del m.OPTIONAL",
         "m.TABLE['a'][0] = 5",
         "m.OPTIONS.size = 5",
         "m.Options.shared = 5",
@@ -94,6 +113,7 @@ def afresh(model):
 def test_what_was_set_in_a_module_is_carried_over(change, model):
     untouched = model.build()
     exec(change, {"m": model})
+    model.K = 0
     assert afresh(model) == model.build() != untouched
 
 
@@ -108,9 +128,22 @@ def test_what_cannot_be_sent_is_named_if_it_differs(model):
     with pytest.raises(Refused, match=r"my_model.HELD is dict\(lock: lock, k: 5\) here, but dict\(lock: lock, k: 1\)"):
         afresh(model)
     model = sys.modules["my_model"]
+    model.PRIVATE._k = 5
+    with pytest.raises(Refused, match=r"my_model.PRIVATE is Private\(_k: 5"):
+        afresh(model)
+    model = sys.modules["my_model"]
     model.CACHE = model.threading.Lock()
     with pytest.warns(RuntimeWarning, match="my_model.CACHE is lock here"):
         afresh(model)
+
+
+def test_a_file_that_a_module_overwrites_as_it_is_imported_is_kept(model, tmp_path):
+    log = tmp_path / "study.log"
+    Path(model.__file__).write_text(f"{MODEL}\nopen({str(log)!r}, 'w').close()")
+    log.write_text("my notes")
+    with pytest.warns(RuntimeWarning, match="kept beside"):
+        afresh(model)
+    assert (tmp_path / "study.part1.log").read_text() == "my notes"
 
 
 def test_default_properties_are_carried_over_and_put_back():

@@ -225,18 +225,63 @@ def test_overwrite_deletes_neither_an_input_nor_a_trajectory_that_no_run_wrote(c
     assert (Path("out/trajectory.dcd").read_text(), Path("out/topology.pdb").read_text()) == ("mine", GRO)
 
 
-def test_a_pdb_file_answers_to_its_own_names_and_doubtful_selections_are_named():
-    rows = zip(ATOMS, 10 * START, strict=True)
+def test_a_ready_fluid_is_checked_before_overwrite_and_a_resume_takes_no_file_of_the_users(capsys):
+    line = "mobility --model discs --noise white --particles 16 --max-lag 0.01 --time 0.02 --equilibration 0"
+    line += " --platform Reference --output out"
+    assert run(line=line) == 0
+    Path("out/trajectory.dcd").write_text("mine")
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    for more, message in (
+        ("--overwrite --select nothing", "selects no atoms"),
+        ("--overwrite --groups [[0,99]]", "index 99"),
+        ("--resume --trajectory", "not from this run"),
+    ):
+        assert run(*more.split(), line=line) == 2
+        assert message in capsys.readouterr().err
+    assert before == {path: path.read_bytes() for path in Path("out").iterdir()}
+
+
+def write_pdb(atoms=ATOMS):
+    """The segment of each atom is called like its residue."""
+    rows = zip(atoms, 10 * START, strict=True)
     Path("start.pdb").write_text(
         "".join(
-            f"ATOM  {i + 1:5} {atom:<4} {name:<3} A{r:4}    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00\n"
+            f"ATOM  {i + 1:5} {atom:<4} {name:<3} A{r:4}    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00      {name}\n"
             for i, ((r, name, atom, _), (x, y, z)) in enumerate(rows)
         )
     )
+
+
+@pytest.mark.parametrize(
+    ("structure", "selection", "chosen"),
+    [
+        ("start.gro", "water and not (name =~ 'HW.*')", [0]),
+        ("start.gro", "resname SOL and not name O", [1, 2]),
+        ("start.pdb", "not (resname =~ 'SOL')", [3, 4]),
+        ("start.pdb", "not segname SOL", [3, 4]),
+    ],
+)
+def test_a_selection_may_mix_names_patterns_and_segments(structure, selection, chosen):
+    write_pdb()
+    assert run("--structure", structure, "--select", selection, "--time", "0.01") == 0
+    assert mws.load("out/mobility.npz").parameters["atomSubset"] == chosen
+
+
+def test_beads_may_share_a_name_and_their_guessed_elements_are_doubted():
+    write_pdb([(1, "POL", "SC1", 0)] * 5)
+    loaded = load("start.pdb")
+    assert [atom.name for atom in loaded.topology.atoms()] == 5 * ["SC1"]
+    assert loaded.positions._value == pytest.approx(START)
+    assert "for sulfur" in selections.doubt("element S", loaded.topology, loaded.system)
+    assert "segment" in selections.doubt("not segname A", load("start.gro").topology, loaded.system)
+
+
+def test_a_pdb_file_answers_to_its_own_names_and_doubtful_selections_are_named():
+    write_pdb()
     loaded = Files(Path("system.xml"), Path("start.pdb"), selection="not name HW1 HW2")()
     assert mdtraj.Topology.from_openmm(loaded.topology).select("not name HW1 HW2").tolist() == [0, 3, 4]
     topology, system = loaded.topology, loaded.system
-    assert selections.doubt("name OW or (resname == 'CA' and index 1 to 3) or name =~ 'X.*'", topology, system) is None
+    assert selections.doubt("name O or (resname == 'CA' and index 1 to 3) or name =~ 'X.*'", topology, system) is None
     assert "called HW3," in selections.doubt("not name HW1 HW3", topology, system)
     system.setParticleMass(0, 72)
     assert "where the System has 72" in selections.doubt("mass < 50", topology, system)

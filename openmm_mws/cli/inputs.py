@@ -84,7 +84,9 @@ def study_of(args: argparse.Namespace) -> tuple[Study, Files | None]:
     given = read_arguments(args.study)
     files = _files(args, given.get("atomSubset"))
     if files is None:
-        return study_from(args.study, given), None
+        study = study_from(args.study, given)
+        check_fluid(first_run(study))
+        return study, None
     if begun := saved_file(*sorted(args.output.glob(f"{RUNS}/*"))):
         saved = run.saved_settings(begun)
         if "temperature" not in given:
@@ -122,22 +124,30 @@ def checked(settings: Settings, files: Files, *, begun: bool) -> Loaded:
         warnings.warn(message, RuntimeWarning, stacklevel=1)
     if loaded.named and (doubt := selections.doubt(settings.atomSubset, loaded.topology, loaded.system)):
         warnings.warn(f"{files.topology or files.structure}: {doubt}", RuntimeWarning, stacklevel=1)
-    platform = platforms.choose(settings.platform, compilable=False)[0]
-    other_seed = settings.seed % 1000 + 1
-    trial = dataclasses.replace(settings, platform="CPU" if platform == "compiled" else platform, seed=other_seed)
     try:
-        simulation = run.make_simulation(trial, lambda *_: loaded)
-        state = simulation.context.getState(energy=True, forces=True)
-        if not np.isfinite([bare(state.getPotentialEnergy()), bare(state.getForces(asNumpy=True)).sum()]).all():
-            raise ValueError(
-                "The energy or a force is not finite at the start. Atoms may overlap, or the box be wrong."
-            )
-        run.make_reporter(trial, None, 0).describeNextReport(simulation)
+        _try(settings, lambda *_: loaded)
     except (ValueError, openmm.OpenMMException) as error:
         names = list(dict.fromkeys(atom.name for atom in loaded.topology.atoms()))
         hint = f". The atoms' names are {brief(names)}." if "selects no atoms" in str(error) and loaded.named else ""
         raise ValueError(f"{' with '.join(files.paths().values())}: {error}{hint}") from None
+    return loaded
+
+
+def check_fluid(settings: Settings) -> None:
+    """Refuse a selection or groups that do not suit a ready fluid."""
+    if settings.atomSubset is not None or settings.groups is not None:
+        _try(settings, None)
+
+
+def _try(settings: Settings, build: run.Builder | None) -> None:
+    platform = platforms.choose(settings.platform, compilable=False)[0]
+    other_seed = settings.seed % 1000 + 1
+    trial = dataclasses.replace(settings, platform="CPU" if platform == "compiled" else platform, seed=other_seed)
+    simulation = run.make_simulation(trial, build)
+    state = simulation.context.getState(energy=True, forces=True)
+    if not np.isfinite([bare(state.getPotentialEnergy()), bare(state.getForces(asNumpy=True)).sum()]).all():
+        raise ValueError("The energy or a force is not finite at the start. Atoms may overlap, or the box be wrong.")
+    run.make_reporter(trial, None, 0).describeNextReport(simulation)
     del simulation
     if platform in platforms.GPU_PLATFORMS:
         gc.collect()  # The run needs the device that this Context holds.
-    return loaded

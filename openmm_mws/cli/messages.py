@@ -18,6 +18,8 @@ _ADVICE = {
     r", or a shorter reportInterval": "",
     r"Give the Simulation platformProperties=\S*": "",
     r" or an ActiveNoise": " or an ou, psd1 or psd2 drive",
+    r"build now makes something else than it did for": "The files given as --system and --structure are not those of",
+    r" If build skips anything.*": "",
     r"The Context has": "The System has",
 }
 #: A user's own text: whatever is quoted, or has a path's separator in it.

@@ -49,6 +49,7 @@ def _mobility(args: argparse.Namespace) -> int:
     loaded = None if own is None else inputs.checked(settings, own, begun=resuming)
     if loaded is None:
         settings.fluid.box_length(settings.particles, settings.density)
+        inputs.check_fluid(settings)
     platform = platforms.choose(settings.platform, compilable=loaded is None or run.is_compilable(loaded.system))[0]
     files = _run_files(args.output, trajectory=args.trajectory)
     for path in {path.resolve() for path in files} & set(map(Path, own.paths().values() if own else ())):
@@ -60,6 +61,10 @@ def _mobility(args: argparse.Namespace) -> int:
         _refuse_to_overwrite(files, "There is no checkpoint to resume; use --overwrite to start again, or another DIR.")
     elif not resuming:
         _refuse_to_overwrite(files, "Use --resume to carry on from it, --overwrite to start again, or another DIR.")
+    else:
+        added = set(files) - set(_run_files(args.output, trajectory=False))
+        theirs = sorted(path for path in added if path.exists() and path.stat().st_size)
+        _refuse_to_overwrite(theirs, "It is not from this run. Move it away, or leave out --trajectory.")
 
     count = settings.particles if loaded is None else loaded.system.getNumParticles()
     forces = ", ".join(str(force) for force in (settings.make_noise(), settings.make_drive()) if force is not None)

@@ -52,6 +52,9 @@ def _select(selection: str, topology: Any) -> list[int]:
         raise ValueError(f"atomSubset={brief(selection)} needs a topology: pass one to attach(), or give indices")
     try:
         own = mdtraj.Topology.from_openmm(topology) if isinstance(topology, app.Topology) else topology
+        # OpenMM has no segments. The command's reader of PDB files gives them to its residues.
+        for residue, given in zip(own.residues, topology.residues(), strict=True) if own is not topology else ():
+            residue.segment_id = getattr(given, "segment_id", "")
         chosen = own.select(selection).tolist()
     except (ValueError, SyntaxError, TypeError, RecursionError) as error:
         reason = "MDTraj cannot parse parentheses nested that deep" if isinstance(error, RecursionError) else str(error)

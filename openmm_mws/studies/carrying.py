@@ -7,23 +7,23 @@ import contextlib
 import enum
 import functools
 import importlib
-import io
-import itertools
 import numbers
 import os
-import re
 import secrets
 import sys
-import sysconfig
+import tempfile
 import types
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import openmm
 from openmm import unit
 
+from .keeping import Keeper
+from .outlines import contrasted, is_installed, outline
 from .pickling import SCRIPT, Pickler, Place, loads, platform_named
 from .pool import Refused
 
@@ -34,6 +34,8 @@ _FIXED = (
     *(str, bytes, numbers.Number, tuple, frozenset, type(None), enum.Enum, unit.Unit, openmm.Platform),
     *(type, types.ModuleType, types.FunctionType, types.CodeType, types.BuiltinFunctionType, types.MethodType),
 )
+#: How the names begin that Python gives to modules and classes.
+_PYTHONS = ("__", "_abc_")
 #: The token of the modules that this process has last been given.
 _applied = [""]
 
@@ -57,22 +59,6 @@ def _is_fixed(value: Any) -> bool:
     return value is _MISSING or issubclass(type(value), _FIXED)
 
 
-def _outline(value: Any, depth: int = 0) -> str:
-    """Describe what can be compared of something that cannot be pickled."""
-    kind = type(value)
-    if value is None or issubclass(kind, str | numbers.Number | np.ndarray | unit.Quantity):
-        return repr(value) if depth else kind.__name__
-    if issubclass(kind, io.IOBase):
-        return "a file"
-    if issubclass(kind, type | types.ModuleType) or not (kind.__dictoffset__ or issubclass(kind, dict | list | tuple)):
-        return kind.__name__
-    inner = dict(enumerate(value)) if isinstance(value, list | tuple) else value
-    if not isinstance(inner, dict):
-        inner = {key: item for key, item in getattr(value, "__dict__", {}).items() if not key.startswith("_")}
-    items = [f"{key}: {_outline(item, depth + 1)}" for key, item in itertools.islice(inner.items(), 200) if depth < 3]
-    return re.sub(r" at 0x\w+", "", f"{kind.__name__}({', '.join(items)})")
-
-
 def _contents(holder: Any, module: str, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
     """Yield the values in a module or class. Its functions and classes, which are pickled by name, are opened up."""
     for name, value in list(vars(holder).items()):
@@ -87,18 +73,31 @@ def _contents(holder: Any, module: str, path: tuple[str, ...] = ()) -> Iterator[
         if home and issubclass(kind, type):
             yield from () if issubclass(value, enum.Enum) else _contents(value, module, here)
         elif home or kind is property:
+            if kind is types.FunctionType:
+                attributes = vars(value).items()
+                yield from (((*here, k), v) for k, v in attributes if k[0] != "_" and not hasattr(value, "registry"))
             while (step := "fget" if type(value) is property else "__wrapped__") and hasattr(value, step):
                 here, value = (*here, step), getattr(value, step)
             if isinstance(value, types.FunctionType) and value.__code__.co_filename != "<string>":
                 yield from (
                     ((*here, part), getattr(value, part)) for part in ("__code__", "__defaults__", "__kwdefaults__")
                 )
-        elif not name.startswith(("__", "_abc_")) and not (path and hasattr(kind, "__get__") and not callable(value)):
+        elif path and hasattr(kind, "__get__") and not (callable(value) or kind is classmethod):
+            continue  # Such as a slot, which is part of the class.
+        elif not name.startswith(_PYTHONS):
             # A generator that nobody seeded is meant to differ between processes.
             unseeded = (
                 kind is np.random.Generator and np.size(e := value.bit_generator.seed_seq.entropy) == 1 and e > 2**64
             )
             yield from () if unseeded else [(here, value)]
+
+
+def _names(holder: Any, module: str, path: tuple[str, ...] = ()) -> Iterator[tuple[Place, frozenset[str]]]:
+    """Yield the place of a module and of each of its classes, with the names that they have."""
+    yield (module, path), frozenset(vars(holder))
+    for name, value in list(vars(holder).items()):
+        if isinstance(value, type) and (value.__module__, value.__qualname__) == (module, ".".join([*path, name])):
+            yield from _names(value, module, (*path, name))
 
 
 def _users_modules(build: Any) -> dict[str, types.ModuleType]:
@@ -107,15 +106,13 @@ def _users_modules(build: Any) -> dict[str, types.ModuleType]:
     for each in functions:  # A sweep's own build is given the user's as an argument.
         functions += [each.func, *filter(callable, each.args)] if isinstance(each, functools.partial) else []
     packages = {str(getattr(each, "__module__", "")).partition(".")[0] for each in functions} - sys.stdlib_module_names
-    library = sysconfig.get_path("stdlib")
     found = {}
     for name, module in list(sys.modules.items()):
         top, held = name.partition(".")[0], vars(module) if type(module) is types.ModuleType else {}
         if top in (_OURS, "openmm", *SCRIPT) or held.get("__name__") != name:
             continue
         place = held.get("__file__") or next(iter(held.get("__path__") or ()), "")
-        installed = place.startswith(library) or "site-packages" in place or "dist-packages" in place
-        if place and (not installed or top in packages):
+        if place and (not is_installed(place) or top in packages):
             found[name] = module
     return found
 
@@ -147,8 +144,11 @@ class Surroundings:
         for value in (build, *values):
             _pickled(pickler, value)
         found: dict[Place, Any] = {}
+        self._names: dict[Place, frozenset[str]] = {}
         while reached := [name for name in waiting if {name, name.rpartition(".")[2]} & pickler.modules]:
             for name in reached:
+                if name != "__main__":
+                    self._names.update(_names(waiting[name], name))
                 contents = sorted(_contents(waiting.pop(name), name), key=lambda each: each[0][-1] != "__code__")
                 for path, value in contents:
                     # Most of a script's variables, such as its results, are nothing to its functions.
@@ -157,20 +157,21 @@ class Surroundings:
                         _pickled(pickler, value)
         # An object with several names is sent once, for the first, and the others refer to that.
         homes = {id(value): place for place, value in reversed(found.items()) if not _is_fixed(value)}
+        homes |= {id(vars(sys.modules[name])): (name, ("__dict__",)) for name, path in self._names if not path}
         self._homes, names, pickler = list(homes.values()), pickler.names, Pickler(script, homes)
         entries = (
-            _Entry(*place, _pickled(pickler, value, place), _outline(value), frozenset(pickler.referred))
+            _Entry(*place, _pickled(pickler, value, place), outline(value), frozenset(pickler.referred))
             for place, value in found.items()
         )
         self._entries = [entry for entry in entries if entry.data is not None or entry.path[0] in names]
         # A function of the script is sent with the globals that it reads, which may be those of a module too.
         self._build = _pickled(pickler, build) if not script else None
-        if not pickler.referred:
-            self._build = None
+        self._needed = {module for module, _ in pickler.referred}
 
     def shared(self, build: Any) -> Any:
         """Return `build`, or a copy of it that shares with the modules what it shares in the user's process."""
-        return build if self._build is None else loads(self._build, _value_at)
+        shares = self._needed and self._needed <= sys.modules.keys()
+        return loads(self._build, _value_at) if self._build and shares else build
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
@@ -188,10 +189,23 @@ class Surroundings:
             for platform, key in changed:
                 platform_named(platform).setPropertyDefaultValue(key, before[platform, key])
 
+    def _import_modules(self) -> None:
+        """Import them without losing a file that they overwrite, and take out what the user's no longer have."""
+        with tempfile.TemporaryDirectory() as folder:
+            unused = Path(folder, "unused")
+            with Keeper(unused, unused, (), lambda _: False, trial=False):
+                for name, _ in (place for place in self._names if not place[1]):
+                    with contextlib.suppress(Exception):  # If build needs it after all, it meets the same error.
+                        importlib.import_module(name)
+        for (module, path), names in self._names.items():
+            holder = _holder((module, (*path, "")))
+            for name, value in list(vars(holder).items()) if isinstance(holder, type | types.ModuleType) else ():
+                if name not in names and not name.startswith(_PYTHONS) and not isinstance(value, types.ModuleType):
+                    with contextlib.suppress(AttributeError):  # A member of an Enum cannot be deleted.
+                        delattr(holder, name)
+
     def _set_modules(self) -> None:
-        for name in dict.fromkeys(entry.module for entry in self._entries):
-            with contextlib.suppress(Exception):  # If build needs it after all, it meets the same error.
-                importlib.import_module(name)
+        self._import_modules()
         pickler = Pickler(self._script, {id(v): p for p in self._homes if not _is_fixed(v := _value_at(p))})
         present = {entry.place: entry for entry in self._entries if entry.module in sys.modules}
         # What is defined under the script's __main__ guard is not here.
@@ -251,12 +265,13 @@ def _complain(entry: _Entry, own: Any) -> None:
         raise Refused(
             f"{name.removesuffix('.__code__')} is no longer in its file. Reload the module, or restart Python."
         )
-    if _outline(own) == entry.outline:
+    if outline(own) == entry.outline:
         return
+    here, there = contrasted(entry.outline, "unset" if own is _MISSING else outline(own))
     message = (
-        f"{name} is {entry.outline[:200]} here, but {'unset' if own is _MISSING else _outline(own)[:200]} in a process "
-        "that imports the module afresh, and it cannot be sent there. Set it in the module's file, or inside build."
+        f"{name} is {here} here, but {there} in a process that imports the module afresh, and it cannot be sent there. "
+        "Set it in the module's file, or inside build."
     )
-    if own is not _MISSING and own is not None and _outline(own) not in ("dict()", "list()"):
+    if own is not _MISSING and own is not None and outline(own) not in ("dict()", "list()"):
         raise Refused(message)
     warnings.warn(message, RuntimeWarning, stacklevel=1)  # What begins empty is most likely a cache.

@@ -5,6 +5,7 @@ to make a reporter append once it is made, so this sets their attributes.
 """
 
 import io
+import itertools
 import os
 import warnings
 from collections.abc import Callable
@@ -96,8 +97,18 @@ def streams_of(simulation: app.Simulation) -> list[Stream]:
     ]
 
 
+def _named(simulation: app.Simulation) -> dict[str, Stream]:
+    """Name each stream by as little of its path as tells it from the others, since the run's folder may be moved."""
+    streams, named = streams_of(simulation), {}
+    for stream in streams:
+        parts, others = stream.path.parts, [other.path.parts for other in streams if other is not stream]
+        count = next(n for n in itertools.count(1) if all(parts[-n:] != other[-n:] for other in others))
+        named["/".join(parts[-count:])] = stream
+    return named
+
+
 def marks_of(simulation: app.Simulation) -> Json:
-    return {stream.path.name: stream.mark() for stream in streams_of(simulation)}
+    return {name: stream.mark() for name, stream in _named(simulation).items()}
 
 
 def go_on(
@@ -107,13 +118,13 @@ def go_on(
 
     `keeper` has those that were emptied. Unless `is_private` says otherwise, other runs may write to the same path.
     """
-    for stream in streams_of(simulation):
+    for name, stream in _named(simulation).items():
         earlier = keeper.parts.get(stream.path, stream.path) if keeper else stream.path
         size, private = earlier.stat().st_size, is_private(stream.path)
         if marks is None:
             mark = {"bytes": size} if private and not isinstance(stream.reporter, app.PDBReporter) else None
         else:
-            mark = marks.get(stream.path.name)
+            mark = marks.get(name)
         if mark is None or not (private or (mark["bytes"] and not (stream.is_log and earlier == stream.path))):
             if mark is not None and earlier == stream.path and size > mark["bytes"]:
                 warnings.warn(

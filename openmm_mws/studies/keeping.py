@@ -128,6 +128,8 @@ class Keeper:
         #: Paths that may be overwritten.
         self.free: set[Path] = set()
         self._opened: set[Path] = set()
+        #: Where a trial has moved each path to.
+        self._moved: dict[Path, Path] = {}
 
     def __enter__(self) -> "Keeper":
         _install()
@@ -168,22 +170,48 @@ class Keeper:
         path = Path(os.path.realpath(os.fsdecode(name)))
         self._opened.add(path)
         if path in self.free or path.suffix in _CACHES:
-            return
-        if not os.path.exists(path):
+            pass
+        elif not os.path.exists(path):
             self.free.add(path)
         elif event != "os.mkdir" and (event != "open" or arguments[2] & os.O_TRUNC):
             self._set_aside(path, tree=event == "shutil.rmtree")
         elif self._trial and self._is_private(path):
             self._measure(path)
+        if event == "os.rename" and self._trial and not os.path.islink(arguments[0]):
+            self._keep_moved(Path(os.path.realpath(os.fsdecode(arguments[0]))), path)
+
+    def _keep_moved(self, path: Path, destination: Path) -> None:
+        """Give a second name to what is about to be moved, as by a script that makes backups."""
+        if path in self.free or not path.exists() or destination.suffix in _CACHES:
+            return
+        self._take_turn(path)
+        part = self._new_part(path)
+        part.unlink()
+        try:
+            os.link(path, part)
+        except OSError:
+            (shutil.copytree if path.is_dir() else shutil.copy2)(path, part)
+        self.parts[path], self._moved[path] = part, destination
+        self.free.add(path)
+
+    def _new_part(self, path: Path) -> Path:
+        part = _reserve_part(path)
+        if self._trial:
+            with self._journal.open("a") as journal:
+                print(json.dumps([str(path), str(part)]), file=journal)
+        return part
+
+    def _is_moved(self, path: Path) -> bool:
+        """Tell whether its earlier contents are where the trial moved them."""
+        with contextlib.suppress(KeyError, OSError):
+            return self._moved[path].samefile(self.parts[path])
+        return False
 
     def _set_aside(self, path: Path, *, tree: bool) -> None:
         """Leave an empty one in its place, so that the call that was overheard does what it would have."""
         self._take_turn(path)
         if path.is_dir() if tree else path.is_file() and path.stat().st_size:
-            part = _reserve_part(path)
-            if self._trial:
-                with self._journal.open("a") as journal:
-                    print(json.dumps([str(path), str(part)]), file=journal)
+            part = self._new_part(path)
             if tree:
                 part.unlink()
             self.parts[path] = path.replace(part)
@@ -211,12 +239,15 @@ class Keeper:
         return sorted(map(str, {*self._hidden, *(_open_for_writing() - self._opened)}))
 
     def put_back(self, path: Path) -> None:
+        if self._is_moved(path):
+            self._moved[path].unlink()
         part = self.parts.pop(path)
         self.free.add(path)
         if part.is_dir():
             shutil.rmtree(path, ignore_errors=True)
         path.parent.mkdir(parents=True, exist_ok=True)
         part.replace(path)
+        part.unlink(missing_ok=True)  # Renaming does nothing if both are names of one file.
 
     def __exit__(self, *_: object) -> None:
         _THREAD.keeper = None
@@ -224,6 +255,9 @@ class Keeper:
             with contextlib.suppress(OSError):
                 if self._trial or (path.is_file() and filecmp.cmp(path, part, shallow=False)):
                     self.put_back(path)
+                    continue
+                if self._is_moved(path):
+                    part.unlink()
                     continue
             warnings.warn(
                 "A run was about to overwrite a file that it cannot continue. What was in such a file is kept beside "

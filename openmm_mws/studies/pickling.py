@@ -21,8 +21,30 @@ SCRIPT = ("__main__", "__mp_main__")
 Place = tuple[str, tuple[str, ...]]
 
 
+_FUNCTION = ("__closure__", "__defaults__", "__kwdefaults__", "__dict__", "__module__", "__name__", "__qualname__")
+
+
 def _in_script(name: str) -> Any:
     return functools.reduce(getattr, name.split("."), sys.modules["__main__"])
+
+
+def _has_name(function: types.FunctionType) -> bool:
+    with contextlib.suppress(AttributeError, KeyError):
+        return functools.reduce(getattr, function.__qualname__.split("."), sys.modules[function.__module__]) is function
+    return False
+
+
+def _function(code: types.CodeType, variables: dict[str, Any]) -> types.FunctionType:
+    return types.FunctionType(code, variables, closure=tuple(types.CellType() for _ in code.co_freevars))
+
+
+def _fill(function: types.FunctionType, state: dict[str, Any]) -> None:
+    """Give it what may refer back to the function itself."""
+    for cell, sent in zip(function.__closure__ or (), state.pop("__closure__") or (), strict=True):
+        with contextlib.suppress(ValueError):  # The cell is empty.
+            cell.cell_contents = sent.cell_contents
+    for name, value in state.items():
+        setattr(function, name, value)
 
 
 def platform_named(name: str) -> openmm.Platform:
@@ -49,6 +71,7 @@ class Pickler(cloudpickle.Pickler):
     """Notes the `modules` and `names` that its pickles refer to. With `by_name`, the script's code is only named.
 
     `places` gives, by their ids, the objects that are pickled as a mere reference to their place, for `loads`.
+    If a module's ``__dict__`` is among them, its lambdas and inner functions go on reading it, and not a copy.
     """
 
     def __init__(self, by_name: bool = False, places: Mapping[int, Place] | None = None) -> None:
@@ -86,6 +109,9 @@ class Pickler(cloudpickle.Pickler):
             library: Any = sys.modules.get(home := type(value.__self__).__module__)
             if home not in (*SCRIPT, "builtins") and getattr(library, name := value.__name__, None) is value:
                 return getattr, (library, name)
+        if isinstance(value, types.FunctionType) and id(value.__globals__) in self._places and not _has_name(value):
+            state = {name: getattr(value, name) for name in _FUNCTION}
+            return _function, (value.__code__, value.__globals__), state, None, None, _fill
         if type(value) is object:  # A marker, which only its identity tells from another.
             for home in sorted(self.modules & sys.modules.keys() - set(SCRIPT)):
                 for name in (name for name, each in vars(sys.modules[home]).items() if each is value):
@@ -95,6 +121,8 @@ class Pickler(cloudpickle.Pickler):
         elif isinstance(value, types.CodeType):
             self.names.update(value.co_names)
             self.modules.update(i.argval for i in dis.get_instructions(value) if i.opname.startswith("IMPORT_"))
+            if "globals" in value.co_names:
+                self.names.update(text for text in value.co_consts if isinstance(text, str))
             if {"import_module", "__import__"} & set(value.co_names):
                 self.modules.update(text for text in value.co_consts if isinstance(text, str))
         elif callable(value) and isinstance(module := getattr(value, "__module__", None), str):

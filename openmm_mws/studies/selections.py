@@ -1,5 +1,6 @@
 """What the words of an MDTraj selection need of a user's files."""
 
+import contextlib
 import re
 
 import openmm
@@ -14,20 +15,36 @@ _NAMELESS = {
 }
 
 
+#: United atoms and repartitioned hydrogens move up to this much mass, in daltons, to or from an atom.
+MOVED_MASS = 6.1
+
+
 def needs_names(selection: str | None) -> bool:
     return not set(re.findall(r"\b[^\W\d]\w*", selection or "")) <= _NAMELESS
 
 
-def names_in(selection: str | None) -> set[str]:
-    """Return the names of atoms and residues that a selection asks for, other than by a regular expression."""
-    names, listing = set(), False
+def names_in(selection: str | None, *, patterns: bool = False) -> set[str]:
+    """Return the names of atoms and residues that a selection asks for, or else its regular expressions for them."""
+    names, listing, matching = set(), False, False
     for word in re.findall(r"""'[^']*'|"[^"]*"|[=!~&|<>]+|[^\s()=!~&|<>]+|[()]""", selection or ""):
         if word in ("name", "resname", "resn"):
-            listing = True
+            listing, matching = True, False
+        elif word == "=~":
+            matching = True
         elif word not in ("==", "!=", "eq", "ne"):
             listing &= word not in _NAMELESS and word[0] not in "()=!~&|<>"
-            names |= {word.strip("'\"")} if listing else set()
+            names |= {word.strip("'\"")} if listing and matching == patterns else set()
     return names
+
+
+def own_names_in(selection: str | None, own: set[str], standard: set[str]) -> set[str]:
+    """Return those of a file's `own` names that a selection asks for, where it can mean no `standard` name."""
+    wanted = (names_in(selection) - standard) & own
+    for pattern in names_in(selection, patterns=True):
+        with contextlib.suppress(re.error):  # The selection is refused later.
+            if not any(re.match(pattern, name) for name in standard):
+                wanted |= {name for name in own if re.match(pattern, name)}
+    return wanted
 
 
 def doubt(selection: str | None, topology: app.Topology, system: openmm.System) -> str | None:
@@ -38,11 +55,19 @@ def doubt(selection: str | None, topology: app.Topology, system: openmm.System) 
         return (
             f"No atom or residue is called {' or '.join(missing)}, as in the selection. They are {brief(list(known))}."
         )
-    for atom in atoms if re.search(r"\bmass\b", selection or "") else ():
+    words = set(re.findall(r"\w+", selection or ""))
+    if words & {"segname", "segment_id"} and not any(getattr(each, "segment_id", "") for each in topology.residues()):
+        return "The selection asks for a segment, and there are none. Only a PDB file can name them."
+    for atom in atoms if words & {"mass", "element", "type", "symbol"} else ():
         real, taken = bare(system.getParticleMass(atom.index)), bare(atom.element.mass) if atom.element else 0
-        if abs(real - taken) > 0.1 + 0.01 * real:
+        if "mass" in words and abs(real - taken) > 0.1 + 0.01 * real:
             return (
                 f"The selection takes a mass from the element, which gives atom {atom.index} {taken:g} where the "
                 f"System has {real:g}. Select by name or by index."
+            )
+        if real and taken and abs(real - taken) > MOVED_MASS:
+            return (
+                f"The selection takes atom {atom.index}, {atom.name}, for {atom.element.name}, although its mass is "
+                f"{real:g}. The element may be a guess from the name of a bead. Select by name or by index."
             )
     return None

@@ -16,15 +16,13 @@ from openmm import app
 
 from .._arguments import bare
 from .._types import Array
-from .selections import names_in
+from .selections import MOVED_MASS, own_names_in
 from .study_file import decoded
 
 #: A gzipped file may unpack to this many bytes.
 _LARGEST = 2**31
 #: Programs write a cell of 1 Å or of nothing where there is none. This is the longest edge of such a cell, in nm.
 _PLACEHOLDER = 0.1001
-#: United atoms and repartitioned hydrogens move up to this much mass, in daltons, to or from an atom.
-_MOVED_MASS = 6.1
 
 
 class Structure(NamedTuple):
@@ -55,8 +53,8 @@ def read_structure(path: Path, system: openmm.System, selection: str | None) -> 
                 atoms, topology = _read_gro(text, system)
                 own = list(zip(atoms.atomNames, atoms.residueNames, strict=True))
             else:
-                atoms = (app.PDBFile if kind == "PDB" else app.PDBxFile)(io.StringIO(text.lstrip()))
-                topology, own = atoms.topology, _pdb_names(text) if kind == "PDB" else []
+                atoms, own = _read_pdb(text) if kind == "PDB" else (app.PDBxFile(io.StringIO(text.lstrip())), [])
+                topology = atoms.topology
         _keep_own_names(topology, own, selection)
         cell = _cell((atoms if is_gro else topology).getPeriodicBoxVectors())
         return Structure(bare(atoms.getPositions(asNumpy=True)), cell, topology)
@@ -138,15 +136,32 @@ def _keep_own_names(topology: app.Topology, own: list[tuple[str, str]], selectio
     """The readers give the PDB's standard names, such as O in HOH for OW in SOL. A `selection` may use the file's."""
     atoms = list(topology.atoms())
     standard = {name for atom in atoms for name in (atom.name, atom.residue.name)}
-    if len(own) >= len(atoms) and (names_in(selection) - standard) & {name for pair in own for name in pair}:
-        for atom, names in zip(atoms, own, strict=False):
-            atom.name, atom.residue.name = names
+    wanted = own_names_in(selection, {name for pair in own for name in pair}, standard)
+    for atom, names in zip(atoms, own if len(own) >= len(atoms) else (), strict=False):
+        for item, name in zip((atom, atom.residue), names, strict=True):
+            item.name = name if name in wanted else item.name
 
 
-def _pdb_names(text: str) -> list[tuple[str, str]]:
-    """Return the names of each atom and its residue. Of an atom's alternative locations only the first counts."""
-    lines = (line for line in text.splitlines() if line.startswith(("ATOM  ", "HETATM")) and line[16] in " A1")
-    return [(line[12:16].strip(), line[17:21].strip()) for line in lines]
+def _read_pdb(text: str) -> tuple[app.PDBFile, list[tuple[str, str]]]:
+    """Return the file, and its own names of each atom and its residue. Of alternative locations the first counts.
+
+    OpenMM forgets the segments, and drops a bead that has the name of another in its residue.
+    """
+    lines, records, residue, seen = text.lstrip().splitlines(), [], "", set[str]()
+    for i, line in enumerate(lines):
+        if line.startswith(("TER", "MODEL", "ENDMDL")):
+            residue = ""
+        elif line.startswith(("ATOM  ", "HETATM")) and line[16] in " A1":
+            residue, seen = line[17:27], seen if line[17:27] == residue else set()
+            if line[12:17] in seen:
+                lines[i] = f"{line[:12]}#{np.base_repr(len(seen), 36)[-3:]:>3}{line[16:]}"
+            seen.add(lines[i][12:17])
+            records.append(line)
+    atoms = app.PDBFile(io.StringIO("\n".join(lines)))
+    for atom, line in zip(atoms.topology.atoms(), records, strict=False):
+        atom.name = line[12:16].strip() if atom.name.startswith("#") else atom.name
+        atom.residue.segment_id = line[72:76].strip()
+    return atoms, [(line[12:16].strip(), line[17:21].strip()) for line in records]
 
 
 def _element(name: str, mass: float) -> app.Element | None:
@@ -158,4 +173,4 @@ def _element(name: str, mass: float) -> app.Element | None:
         except KeyError:
             continue
         misses[element] = abs(element.mass._value - mass)
-    return min((each for each in misses if misses[each] < _MOVED_MASS), key=misses.__getitem__, default=None)
+    return min((each for each in misses if misses[each] < MOVED_MASS), key=misses.__getitem__, default=None)
