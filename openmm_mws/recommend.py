@@ -100,9 +100,12 @@ class _Trial:
         self._moving = (reader.masses > 0)[:, None] * (np.arange(3) < reader.dimensions)
         counts = np.unique(np.geomspace(1, between, 6).round().astype(int))
         self._times = counts * reader.dt
-        #: For each of those times and each particle, the summed squares of the displacement, of what the change of the
-        #: forces adds to it if the time is taken as one step, and of the part of that which is not linear.
-        self.squares = np.zeros((len(counts), 3, len(reader.masses)))
+        #: For each half of the trial, each of those times and each particle: the summed squares of the displacement,
+        #: of what the change of the forces adds to it if the time is taken as one step, and of the part of that which
+        #: is not linear.
+        self.squares = np.zeros((2, len(counts), 3, len(reader.masses)))
+        #: The mean displacements in those times, and the mean of force over friction.
+        self._moves, self._pull = np.zeros((len(counts), *self._moving.shape)), np.zeros(self._moving.shape)
         numbers = [
             np.broadcast_to(np.abs(each), reader.xi.shape)
             for drive in reader.activity
@@ -115,12 +118,12 @@ class _Trial:
         self.stiffness = self.squared_frequency = 0.0
 
         def looks() -> None:
-            for _ in range(_LOOKS):
+            for look in range(_LOOKS):
                 start, ends = reading.positions(self._context), []
                 for count in np.diff(counts, prepend=0).tolist():
                     plain_step(integrator, count)
                     ends.append(reading.positions(self._context))
-                binding.trial(functools.partial(self._measure, start, ends))
+                binding.trial(functools.partial(self._measure, 2 * look // _LOOKS, start, ends))
 
         binding.trial(looks)
 
@@ -129,13 +132,15 @@ class _Trial:
         self._context.computeVirtualSites()
         return reading.forces(self._context, self._mask)
 
-    def _measure(self, start: Array, ends: list[Array]) -> None:
+    def _measure(self, half: int, start: Array, ends: list[Array]) -> None:
         reader = self._reader
         mobility, lightness = (
             self._moving / np.where(each > 0, each, 1)[:, None] for each in (reader.xi, reader.masses)
         )
         before = self._forces(start)
-        for squares, time, end in zip(self.squares, self._times, ends, strict=True):
+        self._moves += (np.array(ends) - start) / _LOOKS
+        self._pull += mobility * before / _LOOKS
+        for squares, time, end in zip(self.squares[half], self._times, ends, strict=True):
             reach = time * mobility * (-np.expm1(-reader.friction * time)[:, None] if reader.recipe.inertial else 1)
             # The middle of the chord, since the forces beyond either end may be ones that the particles never meet.
             after, middle = self._forces(end), self._forces((start + end) / 2)
@@ -146,22 +151,33 @@ class _Trial:
             self.squared_frequency = np.maximum(self.squared_frequency, self._largest(ends[-1], np.sqrt(lightness)))
 
     def step_for(self, column: int, share: float) -> float:
-        """Return the step at which a column of `squares` is that `share` of the displacement, for the worst kind.
+        """Return the step at which a column of `squares` is that `share` of the displacement, where that is worst.
 
         Particles that felt nothing of it do not count. Beyond the times that were tried, it is taken to grow as their
         power `column`.
         """
-        ratios = self.squares[-1, column] / np.maximum(self.squares[-1, 0], 1e-300)
+        parts, moves = self.squares[:, :, column].sum(axis=0), self._wandering()
+        ratios = parts[-1] / moves[-1]
         if not (felt := ratios > 1e-8 * ratios.max()).any():
             return math.inf
-        parts, moves = (self._by_kind(self.squares[:, each], felt) for each in (column, 0))
-        return self._time_of(
-            share, np.sqrt(parts / np.maximum(moves, 1e-300)).max(axis=1), column + self._reader.recipe.inertial
-        )
+        worst = (self._by_kind(parts, felt) / self._by_kind(moves, felt)).max(axis=1)
+        # A few particles may feel much more than the rest of their kind. Each half of the trial ranks them and the
+        # other measures them, or else any chance collision would set the step. Up to twice the mean is let pass.
+        ranks = np.argsort(-self.squares[::-1, -1, column] / moves[-1])
+        few = sum(np.cumsum(half[:, column, order], axis=1) for half, order in zip(self.squares, ranks, strict=True))
+        theirs = sum(np.cumsum(moves[:, order], axis=1) for order in ranks) / 2
+        worst = np.maximum(worst, np.max(few / theirs, axis=1) / 2)
+        return self._time_of(share, np.sqrt(worst), column + self._reader.recipe.inertial)
+
+    def _wandering(self) -> Array:
+        """Return the summed squares (times, N) of the displacement, less any steady drift that a force causes."""
+        whole, drift = self.squares[:, :, 0].sum(axis=0), self._times[:, None, None] * self._pull
+        about = whole + _LOOKS * np.vecdot(drift, drift - 2 * self._moves)
+        return np.clip(about, 1e-8 * whole, whole) + 1e-300
 
     def step_to_move(self, distance: float) -> float:
         """Return the step in which the fastest kind of particle moves by that root mean square `distance`."""
-        moves = self._by_kind(self.squares[:, 0], self._moving.any(axis=1))
+        moves = self._by_kind(self.squares[:, :, 0].sum(axis=0), self._moving.any(axis=1))
         return self._time_of(distance, np.sqrt(moves.max(axis=1) / _LOOKS), 1)
 
     def _by_kind(self, squares: Array, chosen: Any) -> Array:

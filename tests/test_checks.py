@@ -16,6 +16,7 @@ from openmm_mws.reporters.pull import steady_pull
 from openmm_mws.results.comparing import differences
 from openmm_mws.statistics import frequency
 from openmm_mws.statistics.estimate import Average, ratio_of
+from openmm_mws.statistics.travel import Travel, unlike_drifts
 
 WHITE = s.BASIC["white"]
 
@@ -168,6 +169,8 @@ def test_particles_that_merely_differ_or_are_confined_are_not_taken_to_drift(cas
         (["-2*x + cos(x) + y^2"], None, [2, 0, 0]),
         (["3*(cos(x) - 0.1*(x - 5))"], None, [0.3, 0, 0]),
         (["-2*(x + y)", "(x - y)^2"], None, [2, 2, 0]),
+        (["-2*x + 5*(0.94*y - 0.34*x)^2"], None, [2, 0, 0]),
+        (["-2*x + (y - 0.3*x)^2 + 7*(z + 0.2*x)^2"], None, [2, 0, 0]),
         (["-2*x"], "x^2", [2, 0, 0]),
         (["z - x", "min(z, 0)^2"], None, [1, 0, -1]),
         (["z", "3*abs(min(z, 0))"], None, None),
@@ -219,6 +222,44 @@ def test_the_recommended_step_suits_the_particles_that_feel_the_force_and_turns_
     dimer.addConstraint(0, 1, 0.3)
     dt = mws.recommendStep(s.simulation(dimer, s.integrator(WHITE, 1e-4), positions=[[0, 0, 0], [0.3, 0, 0]]), 200)
     assert 0.05 < np.sqrt(5 * s.KT / s.XI * dt.stepSize._value) / 0.3 < 0.2
+
+
+def test_the_recommended_step_is_lengthened_neither_by_bystanders_nor_by_a_pull():
+    def advice(count, pull=0):
+        system = s.particles(count)
+        system.addForce(s.external(20, f"1.7*(cos(3*x) + cos(3*y)) - {pull}*z"))
+        system.addForce(s.external(count, "0.02*cos(x)"))
+        sim = s.simulation(system, s.integrator(WHITE, 0.002))
+        sim.step(300)
+        return mws.recommendStep(sim, 200).stepSize._value
+
+    alone = advice(20)
+    assert 0.7 < advice(400) / alone < 1.6
+    assert 0.7 < advice(20, 300) / alone < 1.4
+
+
+@pytest.mark.parametrize("clusters", [2, 5, 40])
+@pytest.mark.parametrize("speed", [0, 0.5])
+def test_bodies_that_move_together_are_not_taken_to_drift_apart(clusters, speed):
+    """Forty bodies diffuse with D = 1/2 in rigid clusters, for 40 lags. Every other body may drift as well."""
+    random, found = np.random.default_rng(s.seed()), []
+    for _ in range(100):
+        moves = np.repeat(random.normal(size=(40, clusters, 3)), 40 // clusters, axis=1)
+        moves[:, ::2, 0] += 2 * speed * (40 / clusters) ** 0.5
+        travel = Travel.begun(0, np.zeros((40, 3)))
+        for frame, places in enumerate(np.cumsum(moves, axis=0), 1):
+            travel = travel.at(frame, places, 1)
+        slope = 0.5 * np.eye(3) + 0.75 * np.diag([speed**2 * 40 / clusters, 0, 0])
+        found.append(unlike_drifts([travel.summary(places, 40)], slope, 1).any())
+    assert sum(found) >= 95 if speed else sum(found) <= 2
+
+
+def test_a_bond_between_the_centres_of_two_species_does_not_hide_their_drifts():
+    system, apart = s.particles(40), openmm.CustomCentroidBondForce(2, "-40*(x1 - x2)")
+    apart.addBond([apart.addGroup(list(range(20))), apart.addGroup(list(range(20, 40)))])
+    system.addForce(apart)
+    result = s.measure(s.simulation(system, s.integrator(WHITE, 0.1)), 400, mws.MobilityReporter(None, 2, 2))
+    assert "each in its own way" in result.checks["flow"].message
 
 
 def test_particles_that_settle_on_a_wall_still_drift():

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from openmm import unit
 
 import openmm_mws as mws
+from openmm_mws.observables.energy import Bound
 from openmm_mws.observables.pairs import _direct_part
 
 
@@ -140,7 +141,7 @@ def written(kind, text):
     else:
         force = openmm.CustomCompoundBondForce(2, text)
     if kind in ("centroid", "compound"):
-        force.addGlobalParameter("off", 0)
+        force.addGlobalParameter("off", 0), force.addGlobalParameter("x0", 13)
         force.addBond([0, 1]), force.addBond([2, 3])
     system.addForce(force)
     return system
@@ -158,6 +159,8 @@ def written(kind, text):
         ("compound", "0.5*(3*pointdistance(x1, y1, z1, x2, y2, z2)^2 + z1^2)/2", 1.5, False),
         ("compound", "distance(p1, p2)^2 + 0*log(30 - distance(p1, p2)) - log(9e3 - x2^2)", 2, False),
         ("compound", "x1^2 - 2*x1*x2 + x2^2 + (y1 - y2)^2 + (z1 - z2)^2", 2, False),
+        ("compound", "(x1 - x0)^2 + distance(p1, p2)^2", 2, False),
+        ("compound", "x1^2 - 2*x1*x2 + x2^2 + (y1 - y2)^2 + (z1 - z2)^2 + z1", 2, False),
         ("centroid", "distance(g1, g2)^2 - 3*y1", 2, False),
         ("variables", "2*height + spring", s.K, False),
         ("variables", "height*spring", 0, True),
@@ -171,6 +174,17 @@ def test_a_field_is_left_out_however_it_is_written(kind, text, stiffness, warns)
         found = mws.Pressure(written(kind, text), volume=1)(x)
     assert found == pytest.approx(-stiffness * np.sum((x[::2] - x[1::2]) ** 2) / 3, rel=1e-5)
     assert ["external field" in str(each.message) for each in heard] == [True] * warns
+
+
+def test_a_small_obstacle_is_left_out_from_when_a_particle_first_touches_it():
+    text = "distance(p1, p2)^2 + 50*max(0, 1 - pointdistance((x1 + x2)/2, y1, z1, 13, 7, 10))^2"
+    sim = s.simulation(written("compound", text), s.integrator())
+    bound, x = Bound(mws.Pressure(volume=1), sim.context), np.random.default_rng(0).normal(0, 0.2, (4, 3))
+    expected = pytest.approx(-2 * np.sum((x[::2] - x[1::2]) ** 2) / 3, rel=1e-5)
+    assert bound(x) == expected
+    with pytest.warns(mws.ReliabilityWarning, match="external field"):
+        assert bound(x + np.array([13, 7, 10])) == expected
+    assert bound(x) == expected
 
 
 def springs(count):

@@ -146,3 +146,13 @@ def test_a_fit_drives_particles_with_the_measured_variance(tail, kind):
 def test_bad_data_is_named(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mws.fitNoise(**arguments)
+
+
+def test_segments_that_are_too_short_for_the_force_widen_the_error_and_warn():
+    """The force has unit variance and the time 30, so its power is 60."""
+    kept = np.exp(-1 / 30)
+    force = signal.lfilter([np.sqrt(1 - kept**2)], [1, -kept], np.random.default_rng(s.seed()).normal(size=10**6))
+    cycles, density = signal.welch(force, nperseg=256, detrend=False)
+    with pytest.warns(mws.ReliabilityWarning, match="do not fix the power"):
+        fit = mws.fitNoise(omega=2 * np.pi * cycles[1:32], spectrum=density[1:32] / 2)
+    assert abs(fit.power - 60) < 2.5 * fit.powerError

@@ -152,8 +152,12 @@ def test_stages_are_stored_and_compared(tmp_path):
             mws.MobilityReporter(None, 10, 0.2).loadCheckpoint(sims[1 - i], tmp_path / "c")
 
 
-@pytest.mark.parametrize(("tau", "stages", "dt"), [(None, 1, 1 / 2000), (0.1, 2, 0.0018), (5, 4, 0.0067)])
+@pytest.mark.parametrize(("tau", "stages", "dt"), [(None, 1, 0.4 / 1990), (0.1, 2, 0.0018), (5, 4, 0.0067)])
 def test_the_trial_finds_the_stiffest_mode_and_leaves_the_context_alone(tau, stages, dt):
+    """Under white noise the bond's force changes by k dt/ξ of a step, over √2, and that may be √2 times 20%.
+
+    The trial measures that from 60 numbers, so to 9%. With a colored noise, stability alone sets the step.
+    """
     system, bond = s.wells(20), openmm.HarmonicBondForce()
     bond.addBond(3, 4, 0, (1990 * XI - K) / 2)
     system.addForce(bond)
@@ -163,4 +167,4 @@ def test_the_trial_finds_the_stiffest_mode_and_leaves_the_context_alone(tau, sta
     advice = mws.recommendStep(sim, steps=200)
     assert sim.context.createCheckpoint() == before
     assert advice.stiffness._value == pytest.approx(1990, rel=1e-4)
-    assert (advice.stages, advice.stepSize._value) == (stages, pytest.approx(dt, rel=0.06))
+    assert (advice.stages, advice.stepSize._value) == (stages, pytest.approx(dt, rel=0.06 if tau else 0.27))

@@ -19,6 +19,8 @@ from .shapes import TIMED, Shape
 _KINDS = (*TIMED, "lorentzian")
 #: There is a warning if the power's relative error, or the share of it that the data do not reach, is beyond these.
 _LOOSE, _UNSEEN = 0.2, 0.3
+#: And if a transform's window may have changed the power by this share.
+_BLURRED = 0.1
 #: The search starts from so many of the times that the data span.
 _STARTS = 8
 #: The most modes that are tried unless told otherwise.
@@ -73,7 +75,7 @@ def fitNoise(
     """Find the simplest noise that one component of a measured force supports, by maximum likelihood.
 
     There is a `ReliabilityWarning` if the data do not fix the power to 20%, if over 30% of it lies where they do not
-    reach, or if the fit misses them by more than their noise.
+    reach, if a spectrum's frequencies are too far apart, or if the fit misses the data by more than their noise.
 
     Parameters
     ----------
@@ -126,7 +128,7 @@ def fitNoise(
     ]
     odds = [math.exp((best.score - each.score) / 2) for each in rivals]
     spread = np.average([(each.power / best.power - 1) ** 2 for each in rivals], weights=odds)
-    error = best.power * math.sqrt(data.relative_error(best) ** 2 + spread)
+    error = best.power * math.sqrt(data.relative_error(best) ** 2 + spread + data.blurred_share(best) ** 2)
 
     noise = best.shape.noise()
     fitted = best.power * (noise.spectrum if data.spectral else noise.correlation)(data.points)
@@ -150,6 +152,11 @@ def _doubt(data: Measured, trial: Trial, fit: NoiseFit) -> str | None:
         return (
             f"The data do not fix the power, {fit.power:.3g}: {min(unseen, 1):.0%} of it comes from "
             f"{'lower frequencies' if data.spectral else 'later times'} than they reach. Measure those too."
+        )
+    if (blurred := data.blurred_share(trial)) > _BLURRED:
+        return (
+            f"The data do not fix the power, {fit.power:.3g}: the spectrum is not flat at its lowest frequencies, so "
+            f"the transform's window may have changed it by {blurred:.0%}. Use longer segments (welch's nperseg)."
         )
     if not fit.powerError <= _LOOSE * fit.power:
         return (

@@ -73,6 +73,11 @@ class Measured:
             spread = ndimage.median_filter(spread / values, 5, mode="nearest") if self.spectral else spread / self._peak
             spread = np.maximum(spread, 1e-3 * np.median(spread[spread > 0]) if spread.any() else 1e-7)
         self._bin(points, values, spread)
+        lowest = points[points > 0][:3]
+        #: The spacing of the frequencies, if they begin like those of a discrete Fourier transform.
+        self._spacing = lowest[0] * (
+            self.spectral and np.allclose(lowest / lowest[0], 1 + np.arange(len(lowest)), 0.01)
+        )
         late = values[min(np.searchsorted(points, 0.75 * points[-1]), len(points) - 3) :] / self._peak
         #: The root mean square of the last quarter over the peak, and that of the part that neighbours share. A
         #: correlation's errors do not die out with time, so these bound all of them, and the correlated ones.
@@ -214,6 +219,16 @@ class Measured:
             miss = max(miss, self._missed_share(trial)) + self._tail_share(trial)
         freedom = max(len(curve) - len(shape.parameters) - 1, 2.5)  # Student's t widens an error that is estimated.
         return math.hypot(max(fitted, direct), miss) * (1 if self._known else math.sqrt(freedom / (freedom - 2)))
+
+    def blurred_share(self, trial: Trial) -> float:
+        """Return the share of the power that the window of a Fourier transform may have smeared out.
+
+        Hann's window lowers the power of an OU force by a third of (τ Δω)², while the spectrum falls by three times
+        (τ Δω)² from its first frequency to its second. A fit that follows the smeared top loses as much again.
+        """
+        if not self._spacing or np.abs(trial.residuals).max() < 1e-3:  # So smooth a spectrum has not been measured.
+            return 0
+        return abs(float(np.diff(np.log(trial.shape.spectrum(self._spacing * np.array([1, 2]))))[0])) / 4
 
     def _areas(self, trial: Trial, ends: Array) -> Array:
         """Return weights, (ends, bins), that turn a correlation's residuals into shares of the power.

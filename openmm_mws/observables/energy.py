@@ -73,6 +73,7 @@ class Bound:
 
     def derivative(self, positions: Array, name: str, delta: float) -> float:
         """Return its derivative by a global parameter, at fixed positions."""
+        self._twin.meet(positions)
         context, ends = self._twin.context, []
         if name not in context.getParameters():
             return 0.0
@@ -189,6 +190,7 @@ class Pressure(SystemObservable):
                 ReliabilityWarning,
                 stacklevel=3,
             )
+        twin.meet(positions)
         moving = np.diag(np.arange(3) < (twin.dimensions or 3)).astype(float)
         strain = moving / np.trace(moving)
         if self._component:

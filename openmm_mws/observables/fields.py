@@ -6,14 +6,16 @@ A field is whatever changes its energy when all particles are moved together.
 import copy
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import openmm
 
+from .._types import Array
 from ..contexts import identity
 from ..contexts.reading import Potential
 from ..contexts.record import Record
+from ..contexts.streams import host
 from ..errors import ReliabilityWarning
 
 #: The classes whose expressions can name a coordinate, or hold a Force that can.
@@ -29,12 +31,19 @@ def may_hold_field(force: openmm.Force) -> bool:
     if isinstance(force, openmm.CustomCVForce):
         return any(may_hold_field(force.getCollectiveVariable(i)) for i in range(force.getNumCollectiveVariables()))
     if type(force).__name__ in _WRITTEN:
-        return bool(re.search(r"\b[xyz]\d+\b", force.getEnergyFunction()))
+        return any(name[0] in "xyz" for name in _of_particles(force, re.findall(r"\w+", force.getEnergyFunction())))
     return type(force).__name__ in KINDS
 
 
-def remove_fields(system: openmm.System) -> bool:
-    """Remove each Force that is a field, or only the terms of its sum that are.
+def _of_particles(force: openmm.Force, names: Iterable[str]) -> set[str]:
+    """Return those names that mean a particle or a centre, or a coordinate of one. Others, like x0, are parameters."""
+    counters = ("getNumParticlesPerBond", "getNumGroupsPerBond", "getNumParticlesPerSet")
+    count = next(getattr(force, name)() for name in counters if hasattr(force, name))
+    return {f"{letter}{i + 1}" for letter in "xyzpg" for i in range(count)}.intersection(names)
+
+
+def remove_fields(system: openmm.System, met: Sequence[Array]) -> bool:
+    """Remove each Force that is a field, or only the terms of its sum that are. They are tried at the positions `met`.
 
     Return whether any field was written as something else than a CustomExternalForce.
     """
@@ -42,7 +51,7 @@ def remove_fields(system: openmm.System) -> bool:
     for index, force in reversed(list(enumerate(system.getForces()))):
         if isinstance(force, openmm.CustomExternalForce):
             system.removeForce(index)
-        elif may_hold_field(force) and (split := _split(force, record)):
+        elif may_hold_field(force) and (split := _split(force, record, met)):
             kept, mixed = split
             if mixed:
                 warnings.warn(
@@ -74,13 +83,15 @@ def _parts(force: openmm.Force) -> tuple[str, list[str], dict[str, str]]:
     return main, lines, dict(line.partition("=")[::2] for line in reversed(lines) if line)
 
 
-def _split(force: openmm.Force, record: Record) -> tuple[str, bool] | None:
+def _split(force: openmm.Force, record: Record, met: Sequence[Array]) -> tuple[str, bool] | None:
     """Return the expression without its fields, and whether an interaction goes with them; or None if it has none."""
     if isinstance(force, openmm.CustomExternalForce):
         return "", False
     if type(force).__name__ not in _WRITTEN:
-        return ("", True) if may_hold_field(force) and _changes_if_moved(force, record) else None
-    kept, dropped, mixed = [], [], False
+        return ("", True) if may_hold_field(force) and Carrier([force], record).finds_field(met) else None
+    kept: list[str] = []
+    # Each term that is a field, the axes that it names, and whether it holds an interaction.
+    dropped: list[tuple[str, set[str], bool]] = []
     for term in terms_of(force):
         main, _, definitions = _parts(term)
         names = set(re.findall(r"\w+", main))
@@ -89,25 +100,29 @@ def _split(force: openmm.Force, record: Record) -> tuple[str, bool] | None:
         if isinstance(force, openmm.CustomCVForce):
             numbers = range(force.getNumCollectiveVariables())
             used = [force.getCollectiveVariable(i) for i in numbers if force.getCollectiveVariableName(i) in names]
-            inner = [_split(each, record) for each in used]
-            located, single = any(inner), len(used) == 1
+            inner = [_split(each, record, met) for each in used]
+            located, single, axes = any(inner), len(used) == 1, set()
             interacts = any(each is None or each[0] or each[1] for each in inner)
         else:
-            located = any(re.fullmatch(r"[xyz]\d+", name) for name in names)
-            interacts = len({name[1:] for name in names if re.fullmatch(r"[xyzpg]\d+", name)}) > 1
+            names = _of_particles(force, names)
+            axes = {name[0] for name in names} & set("xyz")
+            located, interacts = bool(axes), len({name[1:] for name in names}) > 1
             single = not interacts
         # What depends on where one particle or centre is must be a field, even if it is zero wherever it is tried.
-        if located and (single or _changes_if_moved(term, record)):
-            dropped.append(main)
-            mixed |= interacts
+        if located and (single or Carrier([term], record).finds_field(met)):
+            dropped.append((main, axes, interacts))
         else:
             kept.append(main)
     lines, together = _parts(force)[1], copy.deepcopy(force)
-    together.setEnergyFunction(";".join(["+".join(dropped), *lines]))
     # Terms such as x1 and -x2 are fields one by one, and none together.
-    if not dropped or (len(dropped) > 1 and _changes_if_moved(together, record) is False):
+    for allowed in ("xyz", "xy", "xz", "yz", "x", "y", "z"):
+        if len(some := [main for main, axes, _ in dropped if axes <= set(allowed)]) > 1:
+            together.setEnergyFunction(";".join(["+".join(some), *lines]))
+            if Carrier([together], record).finds_field(met) is False:
+                kept, dropped = kept + some, [each for each in dropped if each[0] not in some]
+    if not dropped:
         return None
-    return ";".join(["+".join(kept), *lines]) * bool(kept), mixed
+    return ";".join(["+".join(kept), *lines]) * bool(kept), any(interacts for *_, interacts in dropped)
 
 
 def _outermost(text: str, operator: str) -> list[str]:
@@ -141,22 +156,35 @@ def _inside(factor: str, definitions: dict[str, str]) -> list[str]:
     return _terms(factor[1:-1], definitions) if bracket else []
 
 
-def _changes_if_moved(force: openmm.Force, record: Record) -> bool | None:
-    """Tell whether a Force changes when all particles are moved together. Return None if no trial shows anything."""
-    system = record.system([])
-    system.addForce(copy.deepcopy(force))
-    context = openmm.Context(system, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference"))
-    for name, value in dict(context.getParameters()).items():
-        context.setParameter(name, value or 0.5)  # A field may be switched off now, and perturbed about that.
-    lattice = identity.probes(context, record)[0]
-    for scale in (1, 0.01):  # A bond may not stretch across the lattice, and a short range may not reach.
+class Carrier:
+    """Moves all particles together, to see whether some Forces change."""
+
+    def __init__(self, forces: Iterable[openmm.Force], record: Record) -> None:
+        system, platform = record.system([]), openmm.Platform.getPlatformByName("Reference")
+        for force in forces:
+            system.addForce(copy.deepcopy(force))
+        self._context = host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
+        for name, value in dict(self._context.getParameters()).items():
+            self._context.setParameter(name, value or 0.5)  # A field may be off now, and perturbed about that.
+        self._lattice = identity.probes(self._context, record)[0]
+
+    def changes(self, where: Array, distances: Sequence[float] = _SHIFTS[:1]) -> bool | None:
+        """Tell whether they do if the particles start at `where`. Return None if they do not act at all."""
         found = []
-        for shift in np.outer([0, *_SHIFTS, *np.negative(_SHIFTS)], [1, 0.83, 0.61]):
-            context.setPositions(scale * lattice + shift)
-            found.append(Potential.of(context, -1))
+        for shift in np.outer([0, *distances], [1, 0.83, 0.61]):
+            self._context.setPositions(where + shift)
+            self._context.computeVirtualSites()
+            found.append(Potential.of(self._context, -1))
         first = found[0]
         if any(other.finite != first.finite or (other.finite and first.difference(other, 1e-8)) for other in found):
             return True
-        if first.finite and first.forces.any():
-            return False
-    return None
+        return False if first.finite and first.forces.any() else None
+
+    def finds_field(self, met: Sequence[Array]) -> bool | None:
+        """Tell whether they do from the positions `met`, or from a lattice. Return None if no trial shows anything."""
+        if any(map(self.changes, met)):
+            return True
+        for scale in (1, 0.01):  # A bond may not stretch across the lattice, and a short range may not reach.
+            if (found := self.changes(scale * self._lattice, [*_SHIFTS, *np.negative(_SHIFTS)])) is not None:
+                return found
+        return None

@@ -9,7 +9,7 @@ from .._arguments import bare
 from .._types import Array
 from ..contexts import identity, reading
 from ..contexts.binding import Binding
-from ..contexts.record import ForceRecord
+from ..contexts.record import ForceRecord, Record
 from ..contexts.streams import host
 from ..dynamics import variables
 from ..perturbations.hidden import SWITCH
@@ -56,13 +56,27 @@ class Twin:
                 elif is_ewald(force):
                     force.setNonbondedMethod(force.PME)
                     force.setEwaldErrorTolerance(min(force.getEwaldErrorTolerance(), 1e-5))
-            if not external:
-                self.amended |= fields.remove_fields(system)
             pairs.count_every_pair(system, self.box)
+        #: Tries the Forces that are left and could still hold a field.
+        self._suspects: fields.Carrier | None = None
+        self._make(system, context, None if external else [])
+
+    def _make(self, system: openmm.System, like: openmm.Context | None, met: list[Array] | None) -> None:
+        """Make the Context, with the parameters of another. Fields are taken out unless `met` is None."""
+        if met is not None and any(map(fields.may_hold_field, system.getForces())):
+            self.amended |= fields.remove_fields(system, met)
+            left = list(filter(fields.may_hold_field, system.getForces()))
+            self._suspects = fields.Carrier(left, Record.of(system)) if left else None
         platform = openmm.Platform.getPlatformByName("Reference")
         self.context = host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
-        for name in self.context.getParameters() if context else ():
-            self.context.setParameter(name, source.getParameter(name))
+        for name in self.context.getParameters():
+            if like is not None:
+                self.context.setParameter(name, like.getParameter(name))
+
+    def meet(self, positions: Array) -> None:
+        """Take out any field that acts at these positions and did at none before, as a small obstacle may."""
+        if self._suspects is not None and self._suspects.changes(positions):
+            self._make(_copy(self.context.getSystem()), self.context, [positions])
 
     def energy(self, positions: Array, strain: Array | None = None) -> float:
         """Return the energy, once each row x of the positions and of the box has become ``x + x @ strain``."""

@@ -185,5 +185,5 @@ class Measurement:
             arrays["last_report"] = progress.last_report
         place: Json = {"seen": progress.seen, "first": self.schedule.first}
         if progress.travel is not None:
-            place["travel"], arrays["travel"] = list(progress.travel[:2]), np.array(progress.travel[2:])
+            place["travel"], arrays["travel"] = list(progress.travel[:3]), np.array(progress.travel[3:])
         return place, arrays

@@ -130,17 +130,12 @@ class _Sampler(Sampler):
         dofs = bodies.count * reader.dimensions
         self.shapes = [Shapes((1 + sums.paths, dofs), (each.count, dofs), (sums.count,)) for each in self._channels]
         self.provenance, self.settling = {}, 0
-        members = set(bodies.members.tolist())
-        molecules = sum(not members.isdisjoint(each) for each in subject.binding.context.getMolecules())
-        self._independent = min(molecules, bodies.count)
 
     def places(self, positions: Array) -> Array:
         return self._bodies.flat(positions).reshape(self._bodies.count, -1)
 
     def travelled(self, travel: Travel, positions: Array, time: float) -> Json:
-        if self._independent < 2:
-            return {}
-        return {"travel": travel.summary(self.places(positions), time, self._independent)}
+        return {"travel": travel.summary(self.places(positions), time)} if self._bodies.count > 1 else {}
 
     def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
         flat, samples = self._bodies.flat, []

@@ -35,14 +35,30 @@ def steady_pull(binding: Binding, groups: int) -> Array | None:
     if not pull.any():
         return None
     forces_at, runs = _forces_of(found, binding), np.zeros(len(start), bool)
-    straight = pull / np.maximum(np.linalg.norm(pull, axis=1, keepdims=True), 1e-300)
-    for direction in (straight, *map(np.array, itertools.product((1, 0, -1), repeat=3))):
+    directions, normal = [_unit(pull)], np.zeros_like(pull)
+    for _ in range(2):  # Walls may turn the pull along a slit, and then along a channel.
+        resistance = _unit(forces_at(start + _FAR[0] * directions[-1]) - pull)
+        normal = _across(resistance, normal)
+        directions.append(_across(directions[-1], normal))
+    for direction in (*directions, *map(np.array, itertools.product((1, 0, -1), repeat=3))):
         downhill = np.vecdot(pull, direction) > 0
         for distance in _FAR:
             if not (downhill & ~runs).any():
                 break
             runs |= downhill & (np.vecdot(forces_at(start + distance * direction), direction) > 0)
     return pull * runs[:, None] if runs.any() else None
+
+
+def _unit(vectors: Array) -> Array:
+    """Return each row with the length 1, or zeros if it has no direction."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(vectors / np.linalg.norm(vectors, axis=1, keepdims=True), posinf=0, neginf=0)
+
+
+def _across(vectors: Array, normals: Array) -> Array:
+    """Return the direction of what is left of each unit vector, without its part along a unit normal."""
+    left = vectors - np.vecdot(vectors, normals)[:, None] * normals
+    return _unit(left) * (np.linalg.norm(left, axis=1, keepdims=True) > 1e-6)
 
 
 def _forces_of(forces: Iterable[openmm.Force], binding: Binding) -> Callable[[Array], Array]:

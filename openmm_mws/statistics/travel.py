@@ -18,43 +18,52 @@ class Travel(NamedTuple):
 
     frame: int
     windows: int
+    #: For each axis, the sum of the overlaps of each window's moves with those of the one before, and of their squares.
+    overlaps: list[list[float]]
     #: Where the bodies were at that frame, and at the end of the last window.
     start: Array
     end: Array
-    #: The sum of the squares of their moves.
+    #: The sum of the squares of their moves, and their last moves about the mean of those.
     squares: Array
+    last: Array
 
     @classmethod
     def begun(cls, frame: int, places: Array) -> "Travel":
-        return cls(frame, 0, places, places, np.zeros_like(places))
+        zeros = np.zeros_like(places)
+        return cls(frame, 0, [zeros[0].tolist()] * 2, places, places, zeros, zeros)
 
     def at(self, frame: int, places: Array, window: int) -> "Travel":
         """Return it after one more frame. A `window` is so many frames."""
         if frame == self.frame or (frame - self.frame) % window:
             return self
-        return Travel(self.frame, self.windows + 1, self.start, places, self.squares + (places - self.end) ** 2)
+        move = places - self.end
+        own = move - move.mean(axis=0)
+        overlaps = np.add(self.overlaps, np.sum(own * self.last, axis=0) ** np.array([[1], [2]])).tolist()
+        return Travel(self.frame, self.windows + 1, overlaps, self.start, places, self.squares + move**2, own)
 
-    def summary(self, places: Array, time: float, independent: int) -> Json:
+    def summary(self, places: Array, time: float) -> Json:
         """Return what `unlike_drifts` needs, if the bodies have reached these `places` in that `time`."""
-        return {
-            "time": time,
-            "covariance": np.cov(places - self.start, rowvar=False).tolist(),
-            "bodies": len(places),
-            "independent": independent,
-            "chance": self._chance(independent),
-        }
+        degrees, chance = self._test() if self.windows >= 3 else (len(places) - 1, 1.0)
+        covariance = np.cov(places - self.start, rowvar=False).tolist()
+        return {"time": time, "covariance": covariance, "bodies": len(places), "degrees": degrees, "chance": chance}
 
-    def _chance(self, independent: int) -> float:
-        """Return how likely bodies with one drift are to differ this much, each by the scatter of its own moves."""
-        if self.windows < 3:
-            return 1.0
-        mean = (self.end - self.start) / self.windows
+    def _test(self) -> tuple[float, float]:
+        """Return the degrees of freedom along an axis, and how likely bodies with one drift are to differ this much."""
+        mean, bodies = (self.end - self.start) / self.windows, len(self.end)
         variance = np.maximum(self.squares / self.windows - mean**2, 1e-12 * mean**2 + 1e-200) / (self.windows - 1)
+        # Bonds, clusters and shared noises make bodies move together. If their moves have the covariance C between
+        # bodies, the overlap has the variance tr C², and there are (tr C)²/tr C² degrees of freedom. The factor 1.5
+        # makes up for taking the least of a noisy number for each axis.
+        first, second = np.divide(self.overlaps, self.windows - 1)
+        scatter = np.sqrt(np.maximum(second - first**2, 0) * (self.windows - 1) / (self.windows - 2))
+        least = np.max(scatter / (self.windows * variance.sum(axis=0))) ** 2 / 1.5
+        degrees = float(1 / np.clip(least, 1 / (bodies - 1), 1))
+
         common = np.average(mean, axis=0, weights=variance.min(axis=0) / variance)
         each = np.maximum(2 * special.stdtr(self.windows - 1, -np.abs(mean - common) / np.sqrt(variance)), 1e-300)
         # Either many bodies differ a little, which their summed χ² shows, or one differs a lot.
-        together = special.chdtrc(independent - 1, independent * np.mean(special.ndtri(each / 2) ** 2, axis=0))
-        return float(np.clip(2 * min(together.size * together.min(), each.size * each.min()), 1e-300, 1))
+        together = special.chdtrc(degrees, degrees * np.sum(special.ndtri(each / 2) ** 2, axis=0) / (bodies - 1))
+        return degrees, float(np.clip(2 * min(together.size * together.min(), each.size * each.min()), 1e-300, 1))
 
 
 def unlike_drifts(travels: Sequence[Json], diffusion: Array, longest: float) -> Array:
@@ -75,6 +84,6 @@ def unlike_drifts(travels: Sequence[Json], diffusion: Array, longest: float) -> 
     # Fisher's way to combine the runs' chances.
     chance = special.chdtrc(2 * len(travels), -2 * np.log([each["chance"] for each in travels]).sum())
     # The scatter of a body's moves leaves out their correlation, which D includes. So it must agree.
-    own, degrees = np.diag(diffusion) - added, sum(each["independent"] - 1 for each in travels)
+    own, degrees = np.diag(diffusion) - added, sum(each["degrees"] for each in travels)
     clear = np.diag(found) > 2 * own * times.sum() * special.chdtri(degrees, 100 * _FALSE_ALARM) / degrees
     return unlike * (chance < _FALSE_ALARM and np.any(clear & (added > INFLATION * own)))
