@@ -25,6 +25,9 @@ _MARGIN = 0.5
 #: The change of the forces over a step may move the particles by these shares of the step's own displacement: in all,
 #: and in the part that is not linear in that displacement. A slow noise allows more of that part.
 _CHANGE, _BEND, _SLOW_BEND = 0.2, 0.005, 0.015
+#: The step may be this share of the time in which a particle leaves the top of a barrier. The rate of crossing is then
+#: some 3% low, however seldom particles are there.
+_BARRIER = 0.1
 #: The fewest steps in the shortest time of a drive or a colored bath. With `_SLOW` of them the stiff modes follow the
 #: noise so closely that they need not be resolved, and stages may hold it fixed.
 _RESOLVED, _SLOW = 4, 50
@@ -62,7 +65,10 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
         raise blown_up(reader.dt, "the forces in the trial are not finite")
     lengths = [length for *_, length in binding.record.constraints]
     if stiffness == 0 and not lengths:
-        raise ValueError("The particles felt no force that depends on where they are, so any step is stable")
+        raise ValueError(
+            "In the trial the particles felt no force that depends on where they are. If they can collide or reach a "
+            "wall, give it more steps; otherwise any step is stable."
+        )
 
     bath = reader.forcing.bath.noise.fastest_rate if variables.has_bath(integrator) else 0
     rates = [rate for rate in (bath, reader.forcing.fastest_rate(bath=False)) if rate]
@@ -73,6 +79,9 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
         min(trial.step_to_move(_TURN * min(lengths)), validity.step_for_constraints(reader)) if lengths else math.inf
     )
     single = min(stable, trial.step_for(1, _CHANGE), trial.step_for(2, _BEND), rigid)
+    if trial.instability > 0:  # A particle that coasts for a whole step is not diffusing over the barrier.
+        coasting = 1 / reader.friction.max() if reader.recipe.inertial else 0
+        single = min(single, max(_BARRIER / trial.instability, coasting))
     if drives := reader.forcing.fastest_rate(bath=False):
         single = min(single, 1 / (_RESOLVED * drives))
     if 0 < bath * single < _WHITE:
@@ -114,8 +123,8 @@ class _Trial:
         scales = np.round(np.log2(np.array([reader.xi, reader.temperature, *numbers]) + 1e-300))
         #: A label for each particle. One kind has its friction, temperature and drives within a factor of 2.
         self._kinds = np.unique(scales, axis=1, return_inverse=True)[1].ravel()
-        #: The largest k/ξ, and with inertia the largest k/m.
-        self.stiffness = self.squared_frequency = 0.0
+        #: The largest |k|/ξ, the largest -k/ξ, and with inertia the largest |k|/m.
+        self.stiffness = self.instability = self.squared_frequency = 0.0
 
         def looks() -> None:
             for look in range(_LOOKS):
@@ -146,7 +155,9 @@ class _Trial:
             after, middle = self._forces(end), self._forces((start + end) / 2)
             parts = end - start, reach * (after - before), reach * (after + before - 2 * middle)
             squares += [np.sum(part**2, axis=1) for part in parts]
-        self.stiffness = np.maximum(self.stiffness, self._largest(ends[-1], np.sqrt(mobility)))
+        stiffest = self._largest(ends[-1], np.sqrt(mobility))
+        self.stiffness = np.maximum(self.stiffness, stiffest)
+        self.instability = max(self.instability, self._largest(ends[-1], np.sqrt(mobility), stiffest) - stiffest)
         if reader.recipe.inertial:
             self.squared_frequency = np.maximum(self.squared_frequency, self._largest(ends[-1], np.sqrt(lightness)))
 
@@ -193,13 +204,13 @@ class _Trial:
             return float(self._times[nearest] * (wanted / found[nearest]) ** (1 / power))
         return float(np.exp(np.interp(np.log(wanted), np.log(found), np.log(self._times))))
 
-    def _largest(self, start: Array, scale: Array) -> float:
-        """Return the largest eigenvalue of the Hessian, with `scale` on both sides, by power iteration."""
+    def _largest(self, start: Array, scale: Array, shift: float = 0) -> float:
+        """Return how far the Hessian's eigenvalues lie from `shift` at most, with `scale` on both sides of it."""
         here, mode, rate = self._forces(start), np.random.default_rng(0).normal(size=start.shape) * self._moving, 0.0
         for _ in range(_ITERATIONS):
             # Far enough that single precision and the jump of a force at its cutoff do not show.
             size = 1e-3 / np.abs(scale * mode).max()
-            image = scale * (here - self._forces(start + size * scale * mode)) / size
+            image = scale * (here - self._forces(start + size * scale * mode)) / size - shift * mode
             rate = float(np.linalg.norm(image) / np.linalg.norm(mode))
             if not 0 < rate < np.inf:
                 break

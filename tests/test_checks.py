@@ -171,6 +171,7 @@ def test_particles_that_merely_differ_or_are_confined_are_not_taken_to_drift(cas
         (["-2*(x + y)", "(x - y)^2"], None, [2, 2, 0]),
         (["-2*x + 5*(0.94*y - 0.34*x)^2"], None, [2, 0, 0]),
         (["-2*x + (y - 0.3*x)^2 + 7*(z + 0.2*x)^2"], None, [2, 0, 0]),
+        (["(1 - l)*(y^2 - 2*x); l = 0.25"], None, [1.5, 0, 0]),
         (["-2*x"], "x^2", [2, 0, 0]),
         (["z - x", "min(z, 0)^2"], None, [1, 0, -1]),
         (["z", "3*abs(min(z, 0))"], None, None),
@@ -250,8 +251,30 @@ def test_bodies_that_move_together_are_not_taken_to_drift_apart(clusters, speed)
         for frame, places in enumerate(np.cumsum(moves, axis=0), 1):
             travel = travel.at(frame, places, 1)
         slope = 0.5 * np.eye(3) + 0.75 * np.diag([speed**2 * 40 / clusters, 0, 0])
-        found.append(unlike_drifts([travel.summary(places, 40)], slope, 1).any())
+        found.append(unlike_drifts([travel.summary(places, 40, 1)], slope, 1).any())
     assert sum(found) >= 95 if speed else sum(found) <= 2
+
+
+def test_motion_that_all_bodies_share_does_not_bias_their_own_drifts():
+    """Ten bodies have D = 1/2 of their own, 2 in common and drifts of ±1, in runs of six lags."""
+    random, travels = np.random.default_rng(s.seed()), []
+    for _ in range(600):
+        moves = random.normal(size=(6, 10, 2)) + 2 * random.normal(size=(6, 1, 2)) + np.outer([1, -1] * 5, [1, 1])
+        travel = Travel.begun(0, np.zeros((10, 2)))
+        for frame, places in enumerate(np.cumsum(moves, axis=0), 1):
+            travel = travel.at(frame, places, 1)
+        travels.append(travel.summary(places, 6, 1) | {"chance": 0.01})
+    found = [unlike_drifts(travels[i::10], np.full((1, 1), 2.5 + 0.75), 1).item() for i in range(10)]
+    s.assert_agrees(s.mean_of(found), 1, within=0.04)
+
+
+def test_the_recommended_step_resolves_thin_barriers_that_particles_are_seldom_on():
+    """The curvature at the top is -10 times the height."""
+    system = s.particles(300)
+    system.addForce(s.external(300, f"{3 * s.KT}*exp(10*(cos(x) - 1))"))
+    sim = s.simulation(system, s.integrator(WHITE, 0.002), positions=np.outer(np.linspace(0, 6, 300), [1, 0, 0]))
+    sim.step(500)
+    assert mws.recommendStep(sim, 400).stepSize._value == pytest.approx(0.1 * s.XI / (30 * s.KT), rel=0.15)
 
 
 def test_a_bond_between_the_centres_of_two_species_does_not_hide_their_drifts():

@@ -159,6 +159,7 @@ def written(kind, text):
         ("compound", "0.5*(3*pointdistance(x1, y1, z1, x2, y2, z2)^2 + z1^2)/2", 1.5, False),
         ("compound", "distance(p1, p2)^2 + 0*log(30 - distance(p1, p2)) - log(9e3 - x2^2)", 2, False),
         ("compound", "x1^2 - 2*x1*x2 + x2^2 + (y1 - y2)^2 + (z1 - z2)^2", 2, False),
+        ("compound", "(1 - off)*(distance(p1, p2)^2 + z1^2)", 2, False),
         ("compound", "(x1 - x0)^2 + distance(p1, p2)^2", 2, False),
         ("compound", "x1^2 - 2*x1*x2 + x2^2 + (y1 - y2)^2 + (z1 - z2)^2 + z1", 2, False),
         ("centroid", "distance(g1, g2)^2 - 3*y1", 2, False),

@@ -156,3 +156,13 @@ def test_segments_that_are_too_short_for_the_force_widen_the_error_and_warn():
     with pytest.warns(mws.ReliabilityWarning, match="do not fix the power"):
         fit = mws.fitNoise(omega=2 * np.pi * cycles[1:32], spectrum=density[1:32] / 2)
     assert abs(fit.power - 60) < 2.5 * fit.powerError
+
+
+def test_a_force_that_is_sampled_too_coarsely_warns():
+    """It is sampled once in two of its times, which makes its power of 1 look like 1.31."""
+    kept = np.exp(-2)
+    force = signal.lfilter([np.sqrt(1 - kept**2)], [1, -kept], np.random.default_rng(s.seed()).normal(size=10**5))
+    cycles, density = signal.welch(force, nperseg=256, detrend=False)
+    with pytest.warns(mws.ReliabilityWarning, match="do not fix the power"):
+        fit = mws.fitNoise(omega=2 * np.pi * cycles[1:32], spectrum=density[1:32] / 2)
+    assert abs(fit.power - 1) < 2 * fit.powerError

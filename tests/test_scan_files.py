@@ -292,3 +292,29 @@ def test_files_that_share_a_name_or_are_backed_up_are_continued():
         assert [path.name for path in folder.iterdir()] == ["x.log"]
         assert np.loadtxt(folder / "x.log").tolist() == list(range(10, steps + 1, 10))
     assert np.loadtxt(folder / "../coarse/x.log") == 70
+
+
+@pytest.mark.usefixtures("here")
+@pytest.mark.parametrize(
+    "clear",
+    [
+        lambda folder: folder.rename(folder.with_name("old")),
+        lambda folder: ((folder / "x.log").unlink(), folder.rmdir()),
+        lambda folder: ((folder / "x.log").unlink(), shutil.rmtree(folder)),
+        lambda folder: [path.unlink() for _ in range(2) for path in folder.glob("*.log")],
+    ],
+    ids=["moved", "emptied", "removed", "swept twice"],
+)
+def test_a_comparison_leaves_a_folder_that_build_clears_as_it_was(clear):
+    def build(seed, mass, *, run):
+        if (folder := run.folder / "logs").exists():
+            clear(folder)
+        folder.mkdir(exist_ok=True)
+        sim = bare(seed, mass)
+        sim.reporters.append(app.StateDataReporter(str(folder / "x.log"), 10, step=True))
+        return sim
+
+    for _ in range(3):
+        scan(build, steps=50)
+        (log,) = Path().glob("out/runs/*/*/*")
+        assert (log.parts[-2:], len(np.loadtxt(log))) == (("logs", "x.log"), 5)

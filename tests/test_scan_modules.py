@@ -11,6 +11,7 @@ import openmm
 import pytest
 
 from openmm_mws.studies.carrying import Surroundings
+from openmm_mws.studies.keeping import Copier
 from openmm_mws.studies.pickling import Pickler
 from openmm_mws.studies.pool import Refused, attempt
 
@@ -144,6 +145,84 @@ def test_a_file_that_a_module_overwrites_as_it_is_imported_is_kept(model, tmp_pa
     with pytest.warns(RuntimeWarning, match="kept beside"):
         afresh(model)
     assert (tmp_path / "study.part1.log").read_text() == "my notes"
+    Path(model.__file__).write_text(f"{MODEL}\nLOG = open({str(log)!r}, 'w', 1)\nprint('step', file=LOG)")
+    log.write_text("step\n")
+    with Copier():
+        file = importlib.reload(sys.modules["my_model"]).LOG
+    with file:
+        print(1, file=file)
+    assert (log.read_text(), len(list(tmp_path.glob("study.*")))) == ("step\n1\n", 2)
+
+
+HIDDEN = """
+import functools, random, types, numpy as np
+SETTINGS, ARRAY = {"trap": {"k": 1}, "species": set("ABCDEF")}, np.ones(3)
+TRAP, VIEW, PART = types.SimpleNamespace(given=SETTINGS["trap"]), ARRAY[:2], functools.partial(max, SETTINGS["trap"])
+SOURCES = types.SimpleNamespace(old=np.random.RandomState(), new=np.random.default_rng(), own=random.Random())
+
+def uses(settings):
+    def decorate(function):
+        @functools.wraps(function)
+        def wrapper(): return function(settings["trap"]["k"])
+        return wrapper
+    return decorate
+
+@uses(SETTINGS)
+def stiffness(k): return k
+
+def cell():
+    value = 1
+    def get(): return value
+    def put(new):
+        nonlocal value
+        value = new
+    return get, put
+
+get, put = cell()
+
+def plain(): return 3
+
+class Model:
+    def __call__(self): return 1
+
+def build(k=2):
+    before = [SETTINGS["trap"]["k"], TRAP.given["k"], PART.args[0]["k"], ARRAY[0], VIEW[0], get()]
+    SETTINGS["trap"]["k"] = ARRAY[0] = k
+    put(k)
+    return [*before, TRAP.given["k"], PART.args[0]["k"], VIEW[0], stiffness(), get(), plain(), Model()()]
+"""
+
+
+@pytest.fixture
+def hidden(model):
+    Path(model.__file__).write_text(HIDDEN)
+    forget()
+    return importlib.import_module("my_model")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "m.build(7)",
+        "m.SETTINGS['trap'] = {'k': 5}",
+        "m.SETTINGS = {'trap': {'k': 5}}",
+        "m.VIEW = m.np.full(2, 5.0)",
+        "m.plain = m.functools.cache(m.plain)",
+        "m.Model.__call__ = lambda self: 5",
+    ],
+)
+def test_what_shares_a_part_here_shares_it_in_a_worker_and_nothing_else_does(change, hidden):
+    exec(change, {"m": hidden, "__name__": "__main__"})
+    assert afresh(hidden) == hidden.build()
+
+
+def test_a_worker_keeps_its_own_unseeded_generators_and_refuses_another_decorator(hidden):
+    afresh(hidden)
+    there = sys.modules["my_model"]
+    assert all(vars(there.SOURCES)[name].random() != each.random() for name, each in vars(hidden.SOURCES).items())
+    there.plain = there.uses({})(there.plain)
+    with pytest.raises(Refused, match=r"my_model.plain is another function here"):
+        afresh(there)
 
 
 def test_default_properties_are_carried_over_and_put_back():

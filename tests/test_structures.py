@@ -267,6 +267,18 @@ def test_a_selection_may_mix_names_patterns_and_segments(structure, selection, c
     assert mws.load("out/mobility.npz").parameters["atomSubset"] == chosen
 
 
+def test_an_atom_that_has_only_a_second_location_keeps_its_own_line():
+    write_pdb()
+    Path("start.pdb").write_text(Path("start.pdb").read_text().replace("OW   SOL", "OW  BSOL"))
+    assert [each.residue.segment_id for each in load("start.pdb").topology.atoms()] == [row[1] for row in ATOMS]
+
+
+def test_a_name_that_only_some_atoms_keep_is_warned_of(capsys):
+    write_pdb([*ATOMS[:3], (2, "ICE", "OW", 16), ATOMS[4]])
+    assert run("--structure", "start.pdb", "--select", "name OW", "--time", "0.01") == 0
+    assert capsys.readouterr().err.count("The OW of atom 0 is read as O,") == 1
+
+
 def test_beads_may_share_a_name_and_their_guessed_elements_are_doubted():
     write_pdb([(1, "POL", "SC1", 0)] * 5)
     loaded = load("start.pdb")

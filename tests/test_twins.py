@@ -1,5 +1,6 @@
 """Whatever a script does, an accelerated Context is the same Context. Hypothesis writes the scripts."""
 
+import contextlib
 import copy
 import pickle
 import warnings
@@ -341,6 +342,26 @@ def test_a_step_that_is_refused_leaves_no_perturbation_switched_on(kind, platfor
     with pytest.raises(openmm.OpenMMException, match="cutoff"):
         sim.step(2)
     assert dict(sim.context.getParameters()) == before
+
+
+def test_an_interrupt_does_not_outlive_a_call_that_is_refused():
+    side = Side(fast=True, whole=True, compound=False, kT=0, seed=1)
+    side.context.setPositions(START)
+    side.context.setPeriodicBoxVectors(*(2 * np.eye(3)))
+
+    def refused():
+        with contextlib.suppress(openmm.OpenMMException):
+            side.integrator.step(1)
+
+    refused()
+    side.integrator.setStepSize(0.02)
+    for line in range(1, len(s.interrupted(refused, 0))):
+        side.integrator.setStepSize(0.01 + 1e-6 * line)  # So that the step has variables to set.
+        s.interrupted(refused, line)
+        try:
+            side.context.getState()
+        except KeyboardInterrupt:
+            pytest.fail(f"The interrupt at line {line} came out of a later call")
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from .._types import Array
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
 from ..perturbations.hidden import SWITCH
-from .internals import Need, VariableReader, address, plain_load, plain_save
+from .internals import Need, VariableReader, address, plain_load, plain_save, raise_held
 from .record import Record
 from .streams import Generator, Stream, host
 
@@ -41,6 +41,8 @@ class Executor(Protocol):
 
     #: Whether the Context may have been changed since it was last read.
     stale: bool
+    #: An error that could not be raised where it happened.
+    held: BaseException | None
 
     @property
     def token(self) -> object:
@@ -225,6 +227,7 @@ class Binding:
             self._running = None
             if self.executor is not None:
                 self.executor.stop()
+                raise_held(self.executor)
 
         try:
             return surely(begin, end) if self.executor is None else handlers.caught(lambda: surely(begin, end))

@@ -128,6 +128,13 @@ def _enter(item: Any) -> Any:
         return this
 
 
+def raise_held(keeper: Keeper) -> None:
+    """Let no such error outlive a call that takes steps, even one that ends in another error."""
+    error, keeper.held = keeper.held or vars(_unkept).pop("held", None), None
+    if error is not None:
+        raise error
+
+
 def through_door(work: Method, *arguments: Any) -> Any:
     """Return the result of calls on objects that are known to be sound. Ctrl-C may still land just before `_enter`."""
     try:

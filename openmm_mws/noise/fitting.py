@@ -19,8 +19,8 @@ from .shapes import TIMED, Shape
 _KINDS = (*TIMED, "lorentzian")
 #: There is a warning if the power's relative error, or the share of it that the data do not reach, is beyond these.
 _LOOSE, _UNSEEN = 0.2, 0.3
-#: And if a transform's window may have changed the power by this share.
-_BLURRED = 0.1
+#: And if a transform's window, or aliasing, may have changed the power by these shares.
+_BLURRED, _ALIASED = 0.1, 0.05
 #: The search starts from so many of the times that the data span.
 _STARTS = 8
 #: The most modes that are tried unless told otherwise.
@@ -75,7 +75,8 @@ def fitNoise(
     """Find the simplest noise that one component of a measured force supports, by maximum likelihood.
 
     There is a `ReliabilityWarning` if the data do not fix the power to 20%, if over 30% of it lies where they do not
-    reach, if a spectrum's frequencies are too far apart, or if the fit misses the data by more than their noise.
+    reach, if a spectrum's frequencies are too far apart or end too early, or if the fit misses the data by more than
+    their noise.
 
     Parameters
     ----------
@@ -128,7 +129,8 @@ def fitNoise(
     ]
     odds = [math.exp((best.score - each.score) / 2) for each in rivals]
     spread = np.average([(each.power / best.power - 1) ** 2 for each in rivals], weights=odds)
-    error = best.power * math.sqrt(data.relative_error(best) ** 2 + spread + data.blurred_share(best) ** 2)
+    shares = data.relative_error(best), math.sqrt(spread), data.blurred_share(best), data.aliased_share(best)
+    error = best.power * math.hypot(*shares)
 
     noise = best.shape.noise()
     fitted = best.power * (noise.spectrum if data.spectral else noise.correlation)(data.points)
@@ -157,6 +159,11 @@ def _doubt(data: Measured, trial: Trial, fit: NoiseFit) -> str | None:
         return (
             f"The data do not fix the power, {fit.power:.3g}: the spectrum is not flat at its lowest frequencies, so "
             f"the transform's window may have changed it by {blurred:.0%}. Use longer segments (welch's nperseg)."
+        )
+    if data.aliased_share(trial) > _ALIASED:
+        return (
+            f"The data do not fix the power, {fit.power:.3g}: the spectrum has not fallen to half by its last "
+            "frequency. If the force was sampled that coarsely, aliasing has raised all of it. Sample it more often."
         )
     if not fit.powerError <= _LOOSE * fit.power:
         return (

@@ -230,6 +230,16 @@ class Measured:
             return 0
         return abs(float(np.diff(np.log(trial.shape.spectrum(self._spacing * np.array([1, 2]))))[0])) / 4
 
+    def aliased_share(self, trial: Trial) -> float:
+        """Return the share of the power that sampling may have folded back from above Nyquist's frequency.
+
+        For an OU force that is sampled every h it is (h/τ)²/12. The last frequency is taken for a quarter of Nyquist's.
+        """
+        if not self._spacing or np.abs(trial.residuals).max() < 1e-3:
+            return 0
+        curve = self.curve(trial.shape)
+        return min(math.pi**2 / 192 * curve[-1] / max(curve.max() - curve[-1], 1e-3 * curve[-1]), 1)
+
     def _areas(self, trial: Trial, ends: Array) -> Array:
         """Return weights, (ends, bins), that turn a correlation's residuals into shares of the power.
 

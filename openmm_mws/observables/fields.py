@@ -71,7 +71,12 @@ def terms_of(force: openmm.Force) -> Iterator[openmm.Force]:
         yield force
         return
     main, lines, definitions = _parts(force)
-    for term in _terms(main, definitions):
+    kinds = [kind for kind in ("Global", "PerBond", "PerParticle") if hasattr(force, f"getNum{kind}Parameters")]
+    counts = {kind: getattr(force, f"getNum{kind}Parameters")() for kind in kinds}
+    fixed = {getattr(force, f"get{kind}ParameterName")(i) for kind in kinds for i in range(counts[kind])}
+    for name, text in definitions.items():  # Each uses only those before it.
+        fixed |= {name} if _names(text) <= fixed else set()
+    for term in _terms(main, definitions, fixed):
         part = copy.deepcopy(force)
         part.setEnergyFunction(";".join([term, *lines]))
         yield part
@@ -125,6 +130,11 @@ def _split(force: openmm.Force, record: Record, met: Sequence[Array]) -> tuple[s
     return ";".join(["+".join(kept), *lines]) * bool(kept), any(interacts for *_, interacts in dropped)
 
 
+def _names(text: str) -> set[str]:
+    """Return the variables in an expression."""
+    return set(re.findall(r"\b[^\W\d]\w*\b(?!\()", text))
+
+
 def _outermost(text: str, operator: str) -> list[str]:
     """Cut an expression before each match of `operator` that is in no bracket."""
     depth, starts = 0, [0]
@@ -134,13 +144,13 @@ def _outermost(text: str, operator: str) -> list[str]:
     return [text[a:b] for a, b in zip(starts, [*starts[1:], len(text)], strict=True)]
 
 
-def _terms(text: str, definitions: dict[str, str]) -> list[str]:
-    """Split an expression into a sum. A product is multiplied out if just one of its factors is a sum."""
+def _terms(text: str, definitions: dict[str, str], fixed: set[str]) -> list[str]:
+    """Split an expression into a sum. A product is multiplied out if just one factor is a sum of more than `fixed`."""
     terms = []
     for term in _outermost(text, r"(?<=[\w.)])(?<![\d.][eE])[-+]"):
         sign, factors = "-" * term.startswith("-"), _outermost("*" + term[term[0] in "+-" :], r"[*/]")[1:]
-        inner = [_inside(factor[1:], definitions) if factor[0] == "*" else [] for factor in factors]
-        sums = [i for i, each in enumerate(inner) if len(each) > 1]
+        inner = [_inside(factor[1:], definitions, fixed) if factor[0] == "*" else [] for factor in factors]
+        sums = [i for i, each in enumerate(inner) if len(each) > 1 and _names(" ".join(each)) - fixed]
         products = [factors]
         if len(sums) == 1:
             products = [[*factors[: sums[0]], f"*{each}", *factors[sums[0] + 1 :]] for each in inner[sums[0]]]
@@ -148,12 +158,12 @@ def _terms(text: str, definitions: dict[str, str]) -> list[str]:
     return terms
 
 
-def _inside(factor: str, definitions: dict[str, str]) -> list[str]:
+def _inside(factor: str, definitions: dict[str, str], fixed: set[str]) -> list[str]:
     """Return the terms of a factor that is only a name or a bracket."""
     if factor in definitions:
-        return _terms(definitions[factor], {name: text for name, text in definitions.items() if name != factor})
+        return _terms(definitions[factor], {name: text for name, text in definitions.items() if name != factor}, fixed)
     bracket = factor[0] == "(" and min(np.cumsum([(c == "(") - (c == ")") for c in factor[:-1]])) > 0
-    return _terms(factor[1:-1], definitions) if bracket else []
+    return _terms(factor[1:-1], definitions, fixed) if bracket else []
 
 
 class Carrier:

@@ -172,8 +172,9 @@ class Measurement:
         progress = self.progress
         own = {"reports": progress.frames, "fingerprint": progress.fingerprint, **self.edited}
         if progress.travel is not None and progress.last_report is not None:
-            time = (progress.frames - 1 - progress.travel.frame) * self.schedule.interval * self.parameters["stepSize"]
-            own |= self._sampler.travelled(progress.travel, progress.last_report, time)
+            frame = self.schedule.interval * self.parameters["stepSize"]
+            times = (progress.frames - 1 - progress.travel.frame) * frame, self.parameters["maxLagReports"] * frame
+            own |= self._sampler.travelled(progress.travel, progress.last_report, *times)
         streams = {"streams": self.lineage.streams(max(self.watch.step, progress.seen))}
         return self._sums.run(progress.frames, provenance | self._sampler.provenance | own | streams)
 
@@ -185,5 +186,5 @@ class Measurement:
             arrays["last_report"] = progress.last_report
         place: Json = {"seen": progress.seen, "first": self.schedule.first}
         if progress.travel is not None:
-            place["travel"], arrays["travel"] = list(progress.travel[:3]), np.array(progress.travel[3:])
+            place["travel"], arrays["travel"] = list(progress.travel[:4]), np.array(progress.travel[4:])
         return place, arrays

@@ -134,8 +134,8 @@ class _Sampler(Sampler):
     def places(self, positions: Array) -> Array:
         return self._bodies.flat(positions).reshape(self._bodies.count, -1)
 
-    def travelled(self, travel: Travel, positions: Array, time: float) -> Json:
-        return {"travel": travel.summary(self.places(positions), time)} if self._bodies.count > 1 else {}
+    def travelled(self, travel: Travel, positions: Array, time: float, window: float) -> Json:
+        return {"travel": travel.summary(self.places(positions), time, window)} if self._bodies.count > 1 else {}
 
     def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
         flat, samples = self._bodies.flat, []

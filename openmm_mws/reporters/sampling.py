@@ -83,7 +83,7 @@ class Sampler(abc.ABC):
         """Return the coordinates (bodies, axes) whose `Travel` is to be followed, if any."""
         return None
 
-    def travelled(self, travel: Travel, positions: Array, time: float) -> Json:
+    def travelled(self, travel: Travel, positions: Array, time: float, window: float) -> Json:
         """Return a further part of the provenance, if the particles have reached these `positions` in that `time`."""
         return {}
 

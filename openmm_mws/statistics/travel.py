@@ -20,6 +20,8 @@ class Travel(NamedTuple):
     windows: int
     #: For each axis, the sum of the overlaps of each window's moves with those of the one before, and of their squares.
     overlaps: list[list[float]]
+    #: The sum of the outer products of the bodies' mean move.
+    common: list[list[float]]
     #: Where the bodies were at that frame, and at the end of the last window.
     start: Array
     end: Array
@@ -30,22 +32,29 @@ class Travel(NamedTuple):
     @classmethod
     def begun(cls, frame: int, places: Array) -> "Travel":
         zeros = np.zeros_like(places)
-        return cls(frame, 0, [zeros[0].tolist()] * 2, places, places, zeros, zeros)
+        row = zeros[0].tolist()
+        return cls(frame, 0, [row] * 2, [row] * len(row), places, places, zeros, zeros)
 
     def at(self, frame: int, places: Array, window: int) -> "Travel":
         """Return it after one more frame. A `window` is so many frames."""
         if frame == self.frame or (frame - self.frame) % window:
             return self
         move = places - self.end
-        own = move - move.mean(axis=0)
+        own = move - (mean := move.mean(axis=0))
+        common = np.add(self.common, np.outer(mean, mean)).tolist()
         overlaps = np.add(self.overlaps, np.sum(own * self.last, axis=0) ** np.array([[1], [2]])).tolist()
-        return Travel(self.frame, self.windows + 1, overlaps, self.start, places, self.squares + move**2, own)
+        return Travel(self.frame, self.windows + 1, overlaps, common, self.start, places, self.squares + move**2, own)
 
-    def summary(self, places: Array, time: float) -> Json:
-        """Return what `unlike_drifts` needs, if the bodies have reached these `places` in that `time`."""
+    def summary(self, places: Array, time: float, window: float) -> Json:
+        """Return what `unlike_drifts` needs, if the bodies have reached these `places` in that `time`.
+
+        "common" is the D of their mean position, from its moves over the time `window`.
+        """
         degrees, chance = self._test() if self.windows >= 3 else (len(places) - 1, 1.0)
-        covariance = np.cov(places - self.start, rowvar=False).tolist()
-        return {"time": time, "covariance": covariance, "bodies": len(places), "degrees": degrees, "chance": chance}
+        whole = np.mean(self.end - self.start, axis=0)
+        common = (self.common - np.outer(whole, whole) / max(self.windows, 1)) / (2 * window * max(self.windows - 1, 1))
+        found = {"covariance": np.cov(places - self.start, rowvar=False).tolist(), "common": common.tolist()}
+        return {"time": time, "bodies": len(places), "degrees": degrees, "chance": chance} | found
 
     def _test(self) -> tuple[float, float]:
         """Return the degrees of freedom along an axis, and how likely bodies with one drift are to differ this much."""
@@ -69,17 +78,20 @@ class Travel(NamedTuple):
 def unlike_drifts(travels: Sequence[Json], diffusion: Array, longest: float) -> Array:
     """Return the covariance S of the bodies' own drift velocities, or zeros unless they clearly differ.
 
-    Over a run's whole time T, the covariance between the bodies' displacements is 2DT + ST² N/(N - 1). The `diffusion`
-    that was read over the second half of the lags is D + 0.75 S times the `longest`. It is a matrix, or 1 × 1 for the
-    mean over the axes.
+    Over a run's whole time T, the covariance between the bodies' displacements is (2(D - D₀)T + ST²) N/(N - 1), where
+    D₀ is that of their mean position. The `diffusion` that was read over the second half of the lags is D + 0.75 S
+    times the `longest`. It is a matrix, or 1 × 1 for the mean over the axes.
     """
     travels = [each for each in travels if each["time"] >= 3 * longest]
     if not travels or not np.isfinite(diffusion).all():
         return np.zeros_like(diffusion)
-    times, found = np.array([each["time"] for each in travels]), np.sum([each["covariance"] for each in travels], 0)
-    found = np.full((1, 1), np.trace(found) / len(found)) if diffusion.size == 1 else found
-    bodies = travels[0]["bodies"]
-    unlike = (found - 2 * diffusion * times.sum()) / np.sum(times * (times * bodies / (bodies - 1) - 1.5 * longest))
+    times, bodies = np.array([each["time"] for each in travels]), travels[0]["bodies"]
+    found = np.sum([each["covariance"] for each in travels], axis=0)
+    common = np.tensordot(times, [each["common"] for each in travels], 1)
+    if diffusion.size == 1:
+        found, common = (np.full((1, 1), np.trace(each) / len(each)) for each in (found, common))
+    excess = found * (1 - 1 / bodies) - 2 * (diffusion * times.sum() - common)
+    unlike = excess / np.sum(times * (times - 1.5 * longest))
     added = 0.75 * longest * np.diag(unlike)
     # Fisher's way to combine the runs' chances.
     chance = special.chdtrc(2 * len(travels), -2 * np.log([each["chance"] for each in travels]).sum())

@@ -10,9 +10,11 @@ import functools
 import itertools
 import json
 import os
+import secrets
 import shutil
 import stat
 import sys
+import tempfile
 import threading
 import warnings
 import zlib
@@ -21,7 +23,7 @@ from pathlib import Path
 from typing import IO, Any
 
 #: Which argument of each audit event is the path that is written.
-_EVENTS = {"open": 0, "os.mkdir": 0, "os.remove": 0, "os.rename": 1, "shutil.rmtree": 0}
+_EVENTS = {"open": 0, "os.mkdir": 0, "os.remove": 0, "os.rename": 1, "os.rmdir": 0, "shutil.rmtree": 0}
 #: Python's and Numba's compiled code.
 _CACHES = (".pyc", ".nbi", ".nbc")
 _THREAD = threading.local()
@@ -128,8 +130,9 @@ class Keeper:
         #: Paths that may be overwritten.
         self.free: set[Path] = set()
         self._opened: set[Path] = set()
-        #: Where a trial has moved each path to.
+        #: Where a trial has moved each file to, and each folder with its status.
         self._moved: dict[Path, Path] = {}
+        self._moved_folders: list[tuple[Path, Path, os.stat_result]] = []
 
     def __enter__(self) -> "Keeper":
         _install()
@@ -169,7 +172,8 @@ class Keeper:
             return
         path = Path(os.path.realpath(os.fsdecode(name)))
         self._opened.add(path)
-        if path in self.free or path.suffix in _CACHES:
+        whole = event in ("os.rmdir", "shutil.rmtree") and self._keep_whole(path, emptied=event == "os.rmdir")
+        if whole or event == "os.rmdir" or path in self.free or path.suffix in _CACHES:
             pass
         elif not os.path.exists(path):
             self.free.add(path)
@@ -180,19 +184,32 @@ class Keeper:
         if event == "os.rename" and self._trial and not os.path.islink(arguments[0]):
             self._keep_moved(Path(os.path.realpath(os.fsdecode(arguments[0]))), path)
 
+    def _keep_whole(self, folder: Path, *, emptied: bool) -> bool:
+        """Set aside a folder that is being removed and holds parts. Return whether it does."""
+        inside = {path: part for path, part in self.parts.items() if folder in part.parents}
+        if not inside or (emptied and set(folder.iterdir()) - set(inside.values())):
+            return False
+        for path in reversed(inside):
+            self.put_back(path)
+        self._set_aside(folder, tree=True)
+        return True
+
     def _keep_moved(self, path: Path, destination: Path) -> None:
         """Give a second name to what is about to be moved, as by a script that makes backups."""
         if path in self.free or not path.exists() or destination.suffix in _CACHES:
             return
         self._take_turn(path)
+        self.free.add(path)
+        if path.is_dir():
+            self._moved_folders.append((path, destination, path.stat()))
+            return
         part = self._new_part(path)
         part.unlink()
         try:
             os.link(path, part)
         except OSError:
-            (shutil.copytree if path.is_dir() else shutil.copy2)(path, part)
+            shutil.copy2(path, part)
         self.parts[path], self._moved[path] = part, destination
-        self.free.add(path)
 
     def _new_part(self, path: Path) -> Path:
         part = _reserve_part(path)
@@ -214,7 +231,8 @@ class Keeper:
             part = self._new_part(path)
             if tree:
                 part.unlink()
-            self.parts[path] = path.replace(part)
+            owner = next((each for each in self.parts if self.parts[each] == path), path)  # It may be a part itself.
+            self.parts[owner] = path.replace(part)
             path.mkdir(exist_ok=True) if tree else path.touch(stat.S_IMODE(part.stat().st_mode))
         self.free.add(path)
 
@@ -251,6 +269,11 @@ class Keeper:
 
     def __exit__(self, *_: object) -> None:
         _THREAD.keeper = None
+        for path, destination, status in reversed(self._moved_folders) if self._trial else ():
+            with contextlib.suppress(OSError):
+                if os.path.samestat(destination.stat(), status):
+                    shutil.rmtree(path, ignore_errors=True)  # All that is there now, the trial has made.
+                    destination.replace(path)
         for path, part in reversed(list(self.parts.items())):
             with contextlib.suppress(OSError):
                 if self._trial or (path.is_file() and filecmp.cmp(path, part, shallow=False)):
@@ -269,3 +292,26 @@ class Keeper:
             with contextlib.suppress(OSError):
                 extent.restore()
         self.end_trial()
+
+
+class Copier(Keeper):
+    """Keeps a copy as the part, and leaves the file itself in place for the other processes that have it open."""
+
+    def __init__(self) -> None:
+        unused = Path(tempfile.gettempdir(), secrets.token_hex(16))
+        super().__init__(unused, unused, (), lambda _: False, trial=False)
+
+    def _set_aside(self, path: Path, *, tree: bool) -> None:
+        if path.is_dir() if tree else path.is_file() and path.stat().st_size:
+            self.parts[path] = part = _reserve_part(path)
+            if tree:
+                part.unlink()
+            (shutil.copytree if tree else shutil.copy2)(path, part)
+        self.free.add(path)
+
+    def _keep_whole(self, folder: Path, *, emptied: bool) -> bool:
+        return False
+
+    def put_back(self, path: Path) -> None:
+        """The file is the same as before."""
+        self.parts.pop(path).unlink()

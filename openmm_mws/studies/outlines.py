@@ -16,11 +16,17 @@ from openmm import unit
 
 #: The most characters of an outline that a message shows.
 _SHOWN = 200
+_STANDARD = sysconfig.get_path("stdlib")
 
 
 def is_installed(place: str) -> bool:
     """Tell whether a module's file or folder is that of a library."""
-    return place.startswith(sysconfig.get_path("stdlib")) or "site-packages" in place or "dist-packages" in place
+    return place.startswith(_STANDARD) or "site-packages" in place or "dist-packages" in place
+
+
+def is_users(kind: type) -> bool:
+    place = getattr(sys.modules.get(kind.__module__), "__file__", None)
+    return bool(place) and not is_installed(str(place)) and not kind.__module__.startswith("openmm_mws.")
 
 
 def outline(value: Any, depth: int = 0) -> str:
@@ -44,8 +50,7 @@ def _inside(value: Any) -> dict[Any, Any] | None:
         return dict(value.getParameters()) | {"step": value.getStepCount()}
     if issubclass(kind, type | types.ModuleType):
         return None
-    place = getattr(sys.modules.get(kind.__module__), "__file__", None)
-    if place and not is_installed(place) and not kind.__module__.startswith("openmm_mws."):
+    if is_users(kind):
         slots = (each for base in kind.__mro__ for each in vars(base).values())
         names = [each.__name__ for each in slots if isinstance(each, types.MemberDescriptorType)]
         return getattr(value, "__dict__", {}) | {name: getattr(value, name, None) for name in names}

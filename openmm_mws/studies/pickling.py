@@ -28,7 +28,7 @@ def _in_script(name: str) -> Any:
     return functools.reduce(getattr, name.split("."), sys.modules["__main__"])
 
 
-def _has_name(function: types.FunctionType) -> bool:
+def has_name(function: types.FunctionType) -> bool:
     with contextlib.suppress(AttributeError, KeyError):
         return functools.reduce(getattr, function.__qualname__.split("."), sys.modules[function.__module__]) is function
     return False
@@ -109,7 +109,7 @@ class Pickler(cloudpickle.Pickler):
             library: Any = sys.modules.get(home := type(value.__self__).__module__)
             if home not in (*SCRIPT, "builtins") and getattr(library, name := value.__name__, None) is value:
                 return getattr, (library, name)
-        if isinstance(value, types.FunctionType) and id(value.__globals__) in self._places and not _has_name(value):
+        if isinstance(value, types.FunctionType) and id(value.__globals__) in self._places and not has_name(value):
             state = {name: getattr(value, name) for name in _FUNCTION}
             return _function, (value.__code__, value.__globals__), state, None, None, _fill
         if type(value) is object:  # A marker, which only its identity tells from another.

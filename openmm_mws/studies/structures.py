@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import math
 import re
 import tempfile
 import warnings
@@ -55,13 +56,16 @@ def read_structure(path: Path, system: openmm.System, selection: str | None) -> 
             else:
                 atoms, own = _read_pdb(text) if kind == "PDB" else (app.PDBxFile(io.StringIO(text.lstrip())), [])
                 topology = atoms.topology
-        _keep_own_names(topology, own, selection)
+        doubt = _keep_own_names(topology, own, selection)
         cell = _cell((atoms if is_gro else topology).getPeriodicBoxVectors())
-        return Structure(bare(atoms.getPositions(asNumpy=True)), cell, topology)
+        found = Structure(bare(atoms.getPositions(asNumpy=True)), cell, topology)
     except Exception as error:  # These readers raise whatever their parsing runs into.
         raise ValueError(
             f"{path} is damaged, or is not a PDB, mmCIF, .gro or State file. As {kind} it gives {str(error).strip()!r}."
         ) from None
+    if doubt:
+        warnings.warn(f"{path}: {doubt}", RuntimeWarning, stacklevel=1)
+    return found
 
 
 def _text(path: Path) -> str:
@@ -132,36 +136,59 @@ def _read_gro(text: str, system: openmm.System) -> tuple[app.GromacsGroFile, app
     return atoms, topology
 
 
-def _keep_own_names(topology: app.Topology, own: list[tuple[str, str]], selection: str | None) -> None:
-    """The readers give the PDB's standard names, such as O in HOH for OW in SOL. A `selection` may use the file's."""
-    atoms = list(topology.atoms())
+def _keep_own_names(topology: app.Topology, own: list[tuple[str, str]], selection: str | None) -> str | None:
+    """The readers give the PDB's standard names, such as O in HOH for OW in SOL. A `selection` may use the file's.
+
+    Return why it may then not pick what was meant, if there is a reason.
+    """
+    atoms, doubt = list(topology.atoms()), None
     standard = {name for atom in atoms for name in (atom.name, atom.residue.name)}
-    wanted = own_names_in(selection, {name for pair in own for name in pair}, standard)
-    for atom, names in zip(atoms, own if len(own) >= len(atoms) else (), strict=False):
-        for item, name in zip((atom, atom.residue), names, strict=True):
-            item.name = name if name in wanted else item.name
+    names = {name for pair in own for name in pair}
+    wanted, meant = own_names_in(selection, names, standard), own_names_in(selection, names, set())
+    asked = own_names_in(selection, standard, set())
+    for atom, pair in zip(atoms, own if len(own) >= len(atoms) else (), strict=False):
+        for item, name in zip((atom, atom.residue), pair, strict=True):
+            if name in meant - wanted and item.name not in asked:
+                doubt = f"The {name} of atom {atom.index} is read as {item.name}, unlike others. Select both names."
+            if name in wanted and name != item.name:
+                if item is not atom and item.name != "HOH" and re.search("protein|backbone|sidechain", str(selection)):
+                    doubt = f"Under the name {name}, a residue may not count as protein. Call it {item.name}."
+                item.name = name
+    return doubt
 
 
 def _read_pdb(text: str) -> tuple[app.PDBFile, list[tuple[str, str]]]:
-    """Return the file, and its own names of each atom and its residue. Of alternative locations the first counts.
+    """Return the file, and its own names of each atom and its residue.
 
     OpenMM forgets the segments, and drops a bead that has the name of another in its residue.
     """
-    lines, records, residue, seen = text.lstrip().splitlines(), [], "", set[str]()
-    for i, line in enumerate(lines):
+    lines, records, seen, last = [], [], set[str](), ""
+    for line in text.lstrip().splitlines():
         if line.startswith(("TER", "MODEL", "ENDMDL")):
-            residue = ""
-        elif line.startswith(("ATOM  ", "HETATM")) and line[16] in " A1":
-            residue, seen = line[17:27], seen if line[17:27] == residue else set()
-            if line[12:17] in seen:
-                lines[i] = f"{line[:12]}#{np.base_repr(len(seen), 36)[-3:]:>3}{line[16:]}"
-            seen.add(lines[i][12:17])
+            last = ""
+        elif line.startswith(("ATOM  ", "HETATM")):
+            same = last[17:27] == line[17:27]
+            if same and last[72:76].strip() != line[72:76].strip():
+                lines.append("TER")
+                same = False
+            last, seen = line, seen if same else set()
             records.append(line)
-    atoms = app.PDBFile(io.StringIO("\n".join(lines)))
-    for atom, line in zip(atoms.topology.atoms(), records, strict=False):
+            if line[12:17] in seen:
+                line = f"{line[:12]}#{np.base_repr(len(seen), 36)[-3:]:>3}{line[16:]}"
+            seen.add(line[12:17])
+        lines.append(line)
+    atoms, left, own = app.PDBFile(io.StringIO("\n".join(lines))), iter(records), []
+    # Of an atom's alternative locations OpenMM takes one, so its line is known by where it is.
+    for atom, place in zip(atoms.topology.atoms(), (10 * bare(atoms.getPositions(asNumpy=True))).tolist(), strict=True):
+        line = next((each for each in left if math.dist(_place_in(each), place) < 1e-4), "")
         atom.name = line[12:16].strip() if atom.name.startswith("#") else atom.name
         atom.residue.segment_id = line[72:76].strip()
-    return atoms, [(line[12:16].strip(), line[17:21].strip()) for line in records]
+        own += [(line[12:16].strip(), line[17:21].strip())] * bool(line)
+    return atoms, own
+
+
+def _place_in(line: str) -> list[float]:
+    return [float(line[start : start + 8]) for start in (30, 38, 46)]
 
 
 def _element(name: str, mass: float) -> app.Element | None:
