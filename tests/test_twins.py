@@ -344,22 +344,22 @@ def test_a_step_that_is_refused_leaves_no_perturbation_switched_on(kind, platfor
     assert dict(sim.context.getParameters()) == before
 
 
-def test_an_interrupt_does_not_outlive_a_call_that_is_refused():
-    side = Side(fast=True, whole=True, compound=False, kT=0, seed=1)
+@pytest.mark.parametrize("member", [0, 3], ids=["compiled", "Verlet"])
+def test_an_interrupt_does_not_outlive_a_call_that_is_refused(member):
+    side = Side(fast=True, whole=True, compound=True, kT=0, seed=1)
     side.context.setPositions(START)
-    side.context.setPeriodicBoxVectors(*(2 * np.eye(3)))
 
-    def refused():
-        with contextlib.suppress(openmm.OpenMMException):
-            side.integrator.step(1)
+    def refused(line):
+        for box, current in ((5, 0), (2, member)):
+            side.context.setPeriodicBoxVectors(*(box * np.eye(3)))
+            side.integrator.setCurrentIntegrator(current)
+            with contextlib.suppress(openmm.OpenMMException):
+                s.interrupted(lambda: side.sim.step(1), line * (box == 2))
 
-    refused()
-    side.integrator.setStepSize(0.02)
-    for line in range(1, len(s.interrupted(refused, 0))):
-        side.integrator.setStepSize(0.01 + 1e-6 * line)  # So that the step has variables to set.
-        s.interrupted(refused, line)
+    for line in range(1, 400):
+        refused(line)
         try:
-            side.context.getState()
+            side.context.getState(), side.verlet.getStepSize(), openmm.VerletIntegrator(1).getStepSize()
         except KeyboardInterrupt:
             pytest.fail(f"The interrupt at line {line} came out of a later call")
 
