@@ -78,7 +78,8 @@ def test_a_nonbonded_force_in_a_dodecahedron_has_the_energy_that_the_cpu_platfor
     cpu, reference = (s.simulation(system, openmm.VerletIntegrator(1), name, x) for name in ("CPU", "Reference"))
     right, short = (each.context.getState(energy=True).getPotentialEnergy()._value for each in (cpu, reference))
     assert abs(short - right) > 0.1, "OpenMM no longer misses pairs here"
-    assert mws.PotentialEnergy(cpu)(x) == pytest.approx(right, abs=0.1 * abs(short - right))
+    if not openmm.__version__.startswith("8.2"):  # There the CPU platform misses some pairs too.
+        assert mws.PotentialEnergy(cpu)(x) == pytest.approx(right, abs=0.1 * abs(short - right))
 
     # In an upright box the terms that were added are exactly those of the direct sum.
     system, alone = s.particles(125), openmm.XmlSerializer.serialize(force)

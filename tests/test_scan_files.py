@@ -11,6 +11,7 @@ from pathlib import Path
 
 import mdtraj
 import numpy as np
+import openmm
 import pytest
 import support as s
 from in_process import here  # noqa: F401
@@ -20,7 +21,7 @@ from openmm import app
 import openmm_mws as mws
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:openmm_mws")
-TOPOLOGY = s.bead_topology(3)
+TOPOLOGY = s.bead_topology(10)  # OpenMM 8.2 cannot add to an XTC file of fewer atoms.
 scan = functools.partial(mws.scan, grid={"mass": [2]}, output="out", workers=1, progress=False)
 
 
@@ -51,7 +52,7 @@ class Table:
 
 def bare(seed, mass):
     stepper = s.seeded(s.integrator(s.BASIC["white"], 0.01), seed)
-    sim = s.simulation(s.particles(3, mass), stepper, topology=TOPOLOGY)
+    sim = s.simulation(s.particles(10, mass), stepper, topology=TOPOLOGY)
     sim.reporters.append(mws.MobilityReporter(None, 10, 0.2))
     return sim
 
@@ -96,8 +97,13 @@ def test_files_are_as_an_unbroken_run_leaves_them_after_reruns_a_death_and_an_ex
     Path("whole").mkdir()
     monkeypatch.chdir("whole")
     scan(writing, steps=100)
-    assert contents("..") == contents()
-    assert len(mdtraj.load("../2.dcd", top="../2.pdb")) == len(mdtraj.load("../2.xtc", top="../2.pdb")) == 10
+    broken, whole = contents(".."), contents()
+    for name in ("2.dcd", "2.xtc"):
+        frames = [mdtraj.load(f"{folder}/{name}", top="2.pdb").xyz.tolist() for folder in ("..", ".")]
+        assert (frames[0], len(frames[0])) == (frames[1], 10)
+        if openmm.__version__.startswith("8.2"):  # It misnumbers the steps of any frames that it appends.
+            del broken[name], whole[name]
+    assert broken == whole
 
 
 def asking(seed, mass, *, run):

@@ -130,7 +130,7 @@ class Keeper:
         #: Paths that may be overwritten.
         self.free: set[Path] = set()
         self._opened: set[Path] = set()
-        #: Where a trial has moved each file to, and each folder with its status.
+        #: Where `build` has moved each file to, and each folder with its status.
         self._moved: dict[Path, Path] = {}
         self._moved_folders: list[tuple[Path, Path, os.stat_result]] = []
 
@@ -181,7 +181,7 @@ class Keeper:
             self._set_aside(path, tree=event == "shutil.rmtree")
         elif self._trial and self._is_private(path):
             self._measure(path)
-        if event == "os.rename" and self._trial and not os.path.islink(arguments[0]):
+        if event == "os.rename" and not os.path.islink(arguments[0]):
             self._keep_moved(Path(os.path.realpath(os.fsdecode(arguments[0]))), path)
 
     def _keep_whole(self, folder: Path, *, emptied: bool) -> bool:
@@ -219,7 +219,7 @@ class Keeper:
         return part
 
     def _is_moved(self, path: Path) -> bool:
-        """Tell whether its earlier contents are where the trial moved them."""
+        """Tell whether its earlier contents are where they were moved to."""
         with contextlib.suppress(KeyError, OSError):
             return self._moved[path].samefile(self.parts[path])
         return False
