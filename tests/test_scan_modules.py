@@ -225,6 +225,54 @@ def test_a_worker_keeps_its_own_unseeded_generators_and_refuses_another_decorato
         afresh(there)
 
 
+LINKED = """
+import configparser, importlib, tempfile, openmm
+from openmm import app, unit
+
+class Registered:
+    def __init_subclass__(cls): pass
+
+class Trap(openmm.CustomExternalForce):
+    def stiffen(self, k): self.setGlobalParameterDefaultValue(0, k)
+
+SCRATCH, HEAT, OPTIONS = tempfile.TemporaryDirectory(), 300*unit.kelvin, {"in": "my_late"}
+CONFIG = configparser.ConfigParser()
+CONFIG["bath"] = {"friction": "1"}
+BATH, TOPOLOGY = CONFIG["bath"], app.Topology()
+CHAIN = TOPOLOGY.addChain()
+BEADS = [TOPOLOGY.addAtom("B", None, TOPOLOGY.addResidue("R", CHAIN)) for _ in range(4)]
+for pair in zip(BEADS, BEADS[1:]): TOPOLOGY.addBond(*pair)
+SYSTEM, OUTER, TRAP, TABLE = openmm.System(), openmm.CustomCVForce("a"), Trap("k*x"), openmm.Discrete1DFunction([1])
+TRAP.addGlobalParameter("k", 1), OUTER.addCollectiveVariable("a", TRAP), OUTER.addTabulatedFunction("t", TABLE)
+SYSTEM.addForce(OUTER)
+
+def build(k=2):
+    TOPOLOGY.setUnitCellDimensions([k, k, k]), TRAP.stiffen(k), TABLE.setFunctionParameters([k])
+    modeller = app.Modeller(TOPOLOGY, 4 * [openmm.Vec3(0, 0, 0)])
+    modeller.delete(BEADS[:1])
+    late = importlib.import_module(OPTIONS["in"]).LATE
+    found = [modeller.topology.getNumAtoms(), modeller.topology.getNumBonds(), BATH["friction"]]
+    return [*found, CONFIG["bath"]["friction"], late, HEAT, openmm.XmlSerializer.serialize(SYSTEM)]
+"""
+
+
+@pytest.mark.parametrize("change", ["m.build(7)", "m.BATH['friction'] = '5'", "import my_late; my_late.LATE = 5"])
+def test_the_objects_of_libraries_stay_linked(change, model):
+    Path(model.__file__).write_text(LINKED)
+    forget()
+    model = importlib.import_module("my_model")
+    exec(change, {"m": model})
+    assert afresh(model) == model.build()
+    assert sys.modules["my_model"].SCRATCH.name != model.SCRATCH.name
+
+
+def test_a_unit_is_pickled_alike_however_it_has_been_used():
+    speed = openmm.unit.nanometer / openmm.unit.picosecond**5
+    before = Pickler().dumps(speed)
+    assert hash(speed) == hash(pickle.loads(before))
+    assert Pickler().dumps(speed) == before
+
+
 def test_default_properties_are_carried_over_and_put_back():
     cpu = openmm.Platform.getPlatformByName("CPU")
     wanted = {"Threads": str(os.cpu_count() + 1), "DeterministicForces": "true"}

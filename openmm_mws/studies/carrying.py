@@ -3,11 +3,11 @@
 That is the contents of the user's own modules that `build` can reach, and the platforms' default properties.
 """
 
+import collections
 import contextlib
 import enum
 import functools
 import importlib
-import numbers
 import os
 import re
 import secrets
@@ -17,46 +17,74 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import openmm
 from openmm import unit
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from .keeping import Copier
 from .outlines import contrasted, is_installed, is_users, outline
-from .pickling import SCRIPT, Pickler, Place, loads, platform_named
+from .pickling import SCRIPT, Pickler, Place, is_fixed, loads, platform_named
 from .pool import Refused
 from .updating import MISSING, Labels, Updater, labels_of
 
 _OURS = __name__.partition(".")[0]
-#: What cannot change, or is pickled by name, so that it does not matter whether two names share one.
-_FIXED = (
-    *(str, bytes, numbers.Number, tuple, frozenset, type(None), enum.Enum, unit.Unit, openmm.Platform),
-    *(type, types.ModuleType, types.FunctionType, types.CodeType, types.BuiltinFunctionType, types.MethodType),
-)
 #: The names that Python gives to modules, classes and functions.
 _PYTHONS = re.compile(r"__\w+__|_abc_\w+")
 _OF_A_FUNCTION = ("__code__", "__defaults__", "__kwdefaults__", "__closure__")
 #: The token of the modules that this process has last been given.
 _applied = [""]
+#: The modules that have been imported here for that, and when their files had been written.
+_imported: dict[str, float] = {}
 
 
 class _Entry(NamedTuple):
-    """One value, at a `path` of attributes in a module. It has no `data` if it cannot be pickled."""
+    """The values at some `places`, which go together. It has no `data` if they cannot be pickled."""
 
-    module: str
-    path: tuple[str, ...]
+    places: tuple[Place, ...]
     data: bytes | None
     outline: str
-    #: The places of the other values that it holds.
+    #: The places of the other values that they hold.
     referred: frozenset[Place]
     labels: Labels
 
-    @property
-    def place(self) -> Place:
-        return self.module, self.path
-
 
 def _is_fixed(value: Any) -> bool:
-    return value is MISSING or issubclass(type(value), _FIXED)
+    return value is MISSING or is_fixed(value)
+
+
+def _entries(found: Mapping[Place, Any], homes: Mapping[int, Place], pickler: Pickler) -> list[_Entry]:
+    """Pickle each value on its own, but together those that share a part which cannot be updated in place.
+
+    Such are a Topology and a list of its atoms.
+    """
+
+    def entry(places: tuple[Place, ...]) -> _Entry:
+        values = tuple(found[place] for place in places)
+        data = _pickled(pickler, values, places)
+        named = {key for key, home in homes.items() if home not in places}
+        labels = labels_of(values, named) if data else {}
+        return _Entry(places, data, outline(values[0]), frozenset(pickler.referred), labels)
+
+    alone, holders, opaque, alive = {}, collections.defaultdict(list), set(), []
+    for place in found:
+        alone[place] = entry((place,))
+        if alone[place].data is not None:
+            alive.append(pickler.held)
+            opaque |= pickler.held.keys() - alone[place].labels.values()
+            for key in pickler.held:
+                holders[key].append(place)
+    index = {place: i for i, place in enumerate(found)}
+    # Values that hold each other go together too, so the parts are the strongly connected components of a graph.
+    links = [(index[place], index[other]) for place in found for other in alone[place].referred if other in index]
+    for first, *others in {tuple(holders[key]) for key in opaque}:
+        links += [(index[a], index[b]) for other in others for a, b in ((first, other), (other, first))]
+    graph = sparse.coo_array((np.ones(len(links)), np.reshape(links, (-1, 2)).T.astype(int)), (len(index),) * 2)
+    parts = collections.defaultdict(list)
+    for place, part in zip(found, csgraph.connected_components(graph, connection="strong")[1], strict=True):
+        parts[part].append(place)
+    return [alone[places[0]] if len(places) == 1 else entry(tuple(places)) for places in parts.values()]
 
 
 def _contents(holder: Any, module: str, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -65,15 +93,13 @@ def _contents(holder: Any, module: str, path: tuple[str, ...] = ()) -> Iterator[
         if any(vars(library).get(name, MISSING) is value for library in (openmm, unit)) and not path:
             continue  # It came with "import *".
         here, kind = (*path, name), type(value)
-        inner = value.fget if kind is property else value
+        inner = value.fget if kind is property else value.__func__ if kind in (classmethod, staticmethod) else value
         origin = (getattr(inner, "__module__", None), getattr(inner, "__qualname__", None)) if callable(inner) else None
-        if kind is classmethod:
-            origin = value.__module__, getattr(value, "__qualname__", None)
         if origin == (module, ".".join(here)) and issubclass(kind, type):
             yield from () if issubclass(value, enum.Enum) else _contents(value, module, here)
         elif origin == (module, ".".join(here)):
-            yield from _opened(inner, (*here, "fget") if kind is property else here)
-        elif path and hasattr(kind, "__get__") and not (callable(inner) or kind is classmethod):
+            yield from _opened(inner, here if inner is value else (*here, "fget" if kind is property else "__func__"))
+        elif path and hasattr(kind, "__get__") and not callable(inner):
             continue  # Such as a slot, which is part of the class.
         elif not _PYTHONS.fullmatch(name) or (
             path and (_is_written(value) or getattr(value, "__module__", None) in SCRIPT)
@@ -124,6 +150,16 @@ def _users_modules(build: Any) -> dict[str, types.ModuleType]:
     return found
 
 
+def _reached(pickler: Pickler) -> set[str]:
+    return pickler.modules | (pickler.texts if {"import_module", "__import__"} & pickler.names else set())
+
+
+def _written(name: str) -> float:
+    with contextlib.suppress(OSError, KeyError, TypeError):
+        return os.path.getmtime(vars(sys.modules[name])["__file__"])
+    return 0
+
+
 def _platform_defaults() -> dict[tuple[str, str], str]:
     platforms = map(openmm.Platform.getPlatform, range(openmm.Platform.getNumPlatforms()))
     return {(p.getName(), key): p.getPropertyDefaultValue(key) for p in platforms for key in p.getPropertyNames()}
@@ -152,7 +188,7 @@ class Surroundings:
             _pickled(pickler, value)
         found: dict[Place, Any] = {}
         self._names: dict[Place, frozenset[str]] = {}
-        while reached := [name for name in waiting if {name, name.rpartition(".")[2]} & pickler.modules]:
+        while reached := [name for name in waiting if {name, name.rpartition(".")[2]} & _reached(pickler)]:
             for name in reached:
                 if name != "__main__":
                     self._names.update(_names(waiting[name], name))
@@ -166,12 +202,8 @@ class Surroundings:
         homes = {id(value): place for place, value in reversed(found.items()) if not _is_fixed(value)}
         homes |= {id(vars(sys.modules[name])): (name, ("__dict__",)) for name, path in self._names if not path}
         self._homes, names, pickler = list(homes.values()), pickler.names, self._pickler(homes)
-        entries = []
-        for place, value in found.items():
-            data = _pickled(pickler, value, place)
-            labels = labels_of(value, homes) if data else {}
-            entries.append(_Entry(*place, data, outline(value), frozenset(pickler.referred), labels))
-        self._entries = [entry for entry in entries if entry.data is not None or entry.path[0] in names]
+        entries = _entries(found, homes, pickler) if found else []
+        self._entries = [entry for entry in entries if entry.data is not None or entry.places[0][1][0] in names]
         # A function of the script is sent with the globals that it reads, which may be those of a module too.
         self._build = _pickled(pickler, build) if not script else None
         self._needed = {module for module, _ in pickler.referred}
@@ -205,10 +237,16 @@ class Surroundings:
 
     def _import_modules(self) -> None:
         """Import them without losing a file that they overwrite, and take out what the user's no longer have."""
+        if any(_written(name) != written for name, written in _imported.items()):  # A Dask worker outlives an edit.
+            for name in _imported:
+                sys.modules.pop(name, None)
+            _imported.clear()
+        fresh = [name for name, path in self._names if not path and name not in sys.modules]
         with Copier():
-            for name, _ in (place for place in self._names if not place[1]):
+            for name in fresh:
                 with contextlib.suppress(Exception):  # If build needs it after all, it meets the same error.
                     importlib.import_module(name)
+                    _imported[name] = _written(name)
         for (module, path), names in self._names.items():
             holder = _holder((module, (*path, "")))
             for name, value in list(vars(holder).items()) if isinstance(holder, type | types.ModuleType) else ():
@@ -218,45 +256,67 @@ class Surroundings:
 
     def _set_modules(self) -> None:
         self._import_modules()
-        present = {entry.place: entry for entry in self._entries if entry.module in sys.modules}
         # What is defined under the script's __main__ guard is not here.
-        entries = {p: e for p, e in present.items() if e.module != "__main__" or _holder(p) is not MISSING}
+        entries = [
+            entry
+            for entry in self._entries
+            if all(p[0] in sys.modules and (p[0] != "__main__" or _holder(p) is not MISSING) for p in entry.places)
+        ]
         first = {place: value for place in self._homes if not _is_fixed(value := _value_at(place))}
         homes = {id(value): place for place, value in reversed(first.items())}
         pickler, updater = self._pickler(homes), Updater()
 
-        def own(place: Place) -> bytes | None:
-            return None if (value := _value_at(place)) is MISSING else _pickled(pickler, value, place)
+        def values(entry: _Entry) -> tuple[Any, ...]:
+            return tuple(map(_value_at, entry.places))
 
-        settled = {place: own(place) for place in entries}
-        changes = {place: e for place, e in entries.items() if e.data is None or settled[place] != e.data}
-        while holders := {p: e for p, e in entries.items() if p not in changes and e.referred & changes.keys()}:
-            changes |= holders
-        for place in (place for place in entries if place not in changes):
-            updater.keep(_value_at(place), entries[place].labels, homes)
+        def own(entry: _Entry) -> bytes | None:
+            missing = any(value is MISSING for value in values(entry))
+            return None if missing else _pickled(pickler, values(entry), entry.places)
+
+        def named(entry: _Entry) -> set[int]:
+            return {id(_value_at(place)) for place in entry.referred}
+
+        def replace(entry: _Entry, new: tuple[Any, ...]) -> None:
+            for place, value in zip(entry.places, new, strict=True):
+                if value is not _value_at(place):
+                    _set(_holder(place), place[1][-1], value)
+
+        settled = {entry.places: own(entry) for entry in entries}
+        changes = {p: e for e in entries if e.data is None or settled[e.places] != e.data for p in e.places}
+        if not any(entry.data for entry in changes.values()):
+            for place, entry in changes.items():
+                _complain(place, entry.outline)
+            return
+        while more := [e for e in entries if e.places[0] not in changes and e.referred & changes.keys()]:
+            changes |= {place: entry for entry in more for place in entry.places}
+        for entry in (entry for entry in entries if entry.places[0] not in changes):
+            updater.keep(values(entry), entry.labels, named(entry))
 
         def set_first(place: Place) -> Any:
-            if (entry := changes.pop(place, None)) is not None:
-                try:
-                    new, value = loads(entry.data or b"", set_first), _value_at(place)
-                    named = {id(_value_at(each)) for each in entry.referred}
-                    # An update of another value may have reached this one, if it holds a part of that.
-                    if all(_value_at(each) is first.get(each) for each in entry.referred) and own(place) == entry.data:
-                        updater.keep(value, entry.labels, named)
-                    elif (new := updater.updated(value, new, entry.labels, named)) is not value:
-                        _set(_holder(place), entry.path[-1], new)
-                except Exception:
-                    _complain(entry, _value_at(place))
-                settled[place] = own(place)
+            if (entry := changes.get(place)) is None:
+                return _value_at(place)
+            for each in entry.places:
+                del changes[each]
+            try:
+                new = loads(entry.data or b"", set_first)
+                # An update of another value may have reached this one, if it holds a part of that.
+                if all(_value_at(each) is first.get(each) for each in entry.referred) and own(entry) == entry.data:
+                    updater.keep(values(entry), entry.labels, named(entry))
+                else:
+                    whole = len(entry.places) > 1
+                    replace(entry, updater.updated(values(entry), new, entry.labels, named(entry), whole=whole))
+            except Exception:
+                _complain(entry.places[0], entry.outline)
+            settled[entry.places] = own(entry)
             return _value_at(place)
 
         while changes:
             set_first(next(iter(changes)))
         # An update has also reached whatever shared a part here and no longer does in the user's process.
-        for place, entry in entries.items():
-            if entry.data is not None and own(place) not in (settled[place], entry.data):
+        for entry in entries:
+            if entry.data is not None and own(entry) not in (settled[entry.places], entry.data):
                 with contextlib.suppress(Exception):
-                    _set(_holder(place), entry.path[-1], loads(entry.data, _value_at))
+                    replace(entry, loads(entry.data, _value_at))
 
 
 def _holder(place: Place) -> Any:
@@ -267,10 +327,10 @@ def _value_at(place: Place) -> Any:
     return _attribute(_holder(place), place[1][-1])
 
 
-def _pickled(pickler: Pickler, value: Any, place: Place | None = None) -> bytes | None:
+def _pickled(pickler: Pickler, value: Any, places: tuple[Place, ...] = ()) -> bytes | None:
     with contextlib.suppress(Exception), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return pickler.dumps(value, place)
+        return pickler.dumps(value, places)
     return None
 
 
@@ -288,20 +348,20 @@ def _set(holder: Any, name: str, value: Any) -> None:
                 functools.reduce(_attribute, path[:-1], holder).__globals__[name] = value
 
 
-def _complain(entry: _Entry, own: Any) -> None:
-    name = ".".join([entry.module, *entry.path])
-    if own is MISSING and len(entry.path) > 1:
+def _complain(place: Place, theirs: str) -> None:
+    own, path, name = _value_at(place), place[1], ".".join([place[0], *place[1]])
+    if own is MISSING and len(path) > 1:
         raise Refused(
             f"{name.removesuffix('.__code__')} is no longer in its file. Reload the module, or restart Python."
         )
-    if entry.path[-1] == "__code__":
+    if path[-1] == "__code__":
         raise Refused(
             f"{name.removesuffix('.__code__')} is another function here than in its file, with other decorators "
             "perhaps. Make that change in the file, and reload the module."
         )
-    if outline(own) == entry.outline:
+    if outline(own) == theirs:
         return
-    here, there = contrasted(entry.outline, "unset" if own is MISSING else outline(own))
+    here, there = contrasted(theirs, "unset" if own is MISSING else outline(own))
     message = (
         f"{name} is {here} here, but {there} in a process that imports the module afresh, and it cannot be sent there. "
         "Set it in the module's file, or inside build."

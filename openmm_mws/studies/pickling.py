@@ -2,17 +2,21 @@
 
 import contextlib
 import dis
+import enum
 import functools
 import gc
 import io
+import numbers
 import pickle
 import sys
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import openmm
+from openmm import app, unit
 
 from ..contexts.internals import address
 
@@ -21,7 +25,23 @@ SCRIPT = ("__main__", "__mp_main__")
 Place = tuple[str, tuple[str, ...]]
 
 
+Route = tuple[tuple[str, int], ...]
+#: The names of what OpenMM's units are made of, by their ids.
+_UNITS = {id(each): name for name, each in vars(unit).items() if isinstance(each, unit.BaseUnit | unit.ScaledUnit)}
 _FUNCTION = ("__closure__", "__defaults__", "__kwdefaults__", "__dict__", "__module__", "__name__", "__qualname__")
+
+
+def is_fixed(value: Any) -> bool:
+    """Tell whether it cannot change, or is pickled by name, so that it does not matter whether two names share it."""
+    kind: Any = type(value)
+    return _is_fixed_kind(kind)
+
+
+@functools.cache
+def _is_fixed_kind(kind: Any) -> bool:
+    values = (str, bytes, numbers.Number, tuple, frozenset, type(None), enum.Enum, np.dtype, np.generic)
+    code = (type, types.ModuleType, types.FunctionType, types.CodeType, types.BuiltinFunctionType, types.MethodType)
+    return issubclass(kind, (*values, *code, unit.Unit, unit.BaseUnit, unit.ScaledUnit, openmm.Platform, app.Element))
 
 
 def _in_script(name: str) -> Any:
@@ -51,20 +71,34 @@ def platform_named(name: str) -> openmm.Platform:
     return openmm.Platform.getPlatformByName(name)
 
 
-def _force_in(system: openmm.System, index: int) -> openmm.Force:
-    force = system.getForce(index)
-    vars(force)["mws_system"] = system  # The Force lives only as long as its System.
-    return force
+def _part_of(owner: Any, route: Route, kind: type) -> Any:
+    part = functools.reduce(lambda whole, step: getattr(whole, step[0])(step[1]), route, owner)
+    part.__class__ = kind  # It may be a subclass of the user's.
+    vars(part)["mws_owner"] = owner  # The part lives only as long as its owner.
+    return part
 
 
-def _owner_of(force: openmm.Force) -> tuple[openmm.System, int] | None:
-    """Return the System that a Force was added to, and its index there. OpenMM keeps no such link."""
-    systems = (each for each in gc.get_objects() if issubclass(type(each), openmm.System) and "this" in vars(each))
-    for system in (each for each in systems if each.thisown):
-        for index, other in enumerate(system.getForces()):
-            if address(other) == address(force):
-                return system, index
+def _routes(whole: Any, route: Route = ()) -> Iterator[tuple[Route, Any]]:
+    """Yield the Forces and tables that a System or a Force owns, at any depth."""
+    for kind in ("Force", "CollectiveVariable", "TabulatedFunction"):
+        for index in range(getattr(whole, f"getNum{kind}s", int)()):
+            further, part = (*route, (f"get{kind}", index)), getattr(whole, f"get{kind}")(index)
+            yield further, part
+            yield from _routes(part, further)
+
+
+def _owner_of(part: Any) -> tuple[Any, Route] | None:
+    """Return what a Force or a table was added to, and how to get it from that. OpenMM keeps no such link."""
+    wholes = (each for each in gc.get_objects() if issubclass(type(each), (openmm.System, openmm.Force)))
+    for whole in (each for each in wholes if "this" in vars(each) and each.thisown):
+        for route, other in _routes(whole):
+            if address(other) == address(part):
+                return whole, route
     return None
+
+
+def _add_attributes(part: Any, attributes: dict[str, Any]) -> None:
+    vars(part).update(attributes)
 
 
 class Pickler(cloudpickle.Pickler):
@@ -79,13 +113,16 @@ class Pickler(cloudpickle.Pickler):
         super().__init__(self._stream)
         self.modules: set[str] = set()
         self.names: set[str] = set()
-        self._own: Place | None = None
-        #: The places that the last pickle refers to.
+        #: The texts in its pickles that are also the names of modules.
+        self.texts: set[str] = set()
+        self._own: Container[Place] = ()
+        #: The places that the last pickle refers to, and by their ids the objects in it that can change.
         self.referred: set[Place] = set()
+        self.held: dict[int, Any] = {}
 
-    def dumps(self, value: Any, place: Place | None = None) -> bytes:
-        """`place` is where the value itself is, if it is in one."""
-        self._own, self.referred = place, set()
+    def dumps(self, value: Any, places: Container[Place] = ()) -> bytes:
+        """What is at the `places` is part of the pickle, and not referred to."""
+        self._own, self.referred, self.held = places, set(), {}
         self._stream.seek(0)
         self._stream.truncate()
         self.clear_memo()
@@ -94,7 +131,11 @@ class Pickler(cloudpickle.Pickler):
         return self._stream.getvalue()
 
     def persistent_id(self, value: Any) -> Any:
-        if (place := self._places.get(id(value))) in (None, self._own):
+        if (place := self._places.get(id(value))) is None or place in self._own:
+            if not is_fixed(value):
+                self.held[id(value)] = value
+            elif type(value) is str and value in sys.modules:
+                self.texts.add(value)
             return None
         self.referred.add(place)
         return "/".join([place[0], *place[1]])
@@ -102,8 +143,14 @@ class Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, openmm.Platform):
             return platform_named, (value.getName(),)
-        if isinstance(value, openmm.Force) and not value.thisown and (owner := _owner_of(value)):
-            return _force_in, owner
+        owned = isinstance(value, openmm.Force | openmm.TabulatedFunction) and not value.thisown
+        if owned and (at := _owner_of(value)):
+            attributes = {name: each for name, each in vars(value).items() if name not in ("this", "mws_owner")}
+            return _part_of, (*at, type(value)), attributes, None, None, _add_attributes
+        if isinstance(value, unit.Unit):  # Its caches differ from process to process.
+            return unit.Unit, (dict(value.iter_base_or_scaled_units()),)
+        if id(value) in _UNITS:
+            return getattr, (unit, _UNITS[id(value)])
         if isinstance(value, types.MethodType | types.BuiltinMethodType) and hasattr(value, "__name__"):
             # A function like random.uniform is a method of its library's one generator, which must not be copied.
             library: Any = sys.modules.get(home := type(value.__self__).__module__)

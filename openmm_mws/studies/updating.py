@@ -2,9 +2,13 @@
 
 import contextlib
 import functools
+import os
 import random
+import re
+import tempfile
 import types
 from collections.abc import Container, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -74,12 +78,17 @@ def _filled(target: Any, new: Any, parts: dict[Any, Any]) -> Any:
     return target
 
 
-def _is_unseeded(value: Any) -> bool:
-    """Such a generator is meant to differ between processes. Python's own does not say whether it was seeded."""
+def _is_private(value: Any) -> bool:
+    """Tell whether it is meant to differ between processes: a scratch file or folder, or an unseeded generator.
+
+    Python's own generator does not say whether it was seeded.
+    """
+    if isinstance(value, str | Path):
+        return bool(re.fullmatch(re.escape(os.path.join(tempfile.gettempdir(), "tmp")) + r"\w{8}", str(value)))
     if isinstance(value, np.random.Generator | np.random.RandomState):
         entropy = getattr(value._bit_generator.seed_seq, "entropy", 0)  # type: ignore[union-attr]
         return isinstance(entropy, int) and entropy > 2**64
-    return isinstance(value, random.Random)
+    return isinstance(value, random.Random | tempfile.TemporaryDirectory)
 
 
 def _within(value: Any, named: Container[int]) -> Iterator[tuple[tuple[int, ...], Any]]:
@@ -87,7 +96,7 @@ def _within(value: Any, named: Container[int]) -> Iterator[tuple[tuple[int, ...]
     waiting: list[tuple[tuple[int, ...], Any]] = [((), value)]
     seen = set()
     for path, item in waiting:
-        if (not path or id(item) not in named) and id(item) not in seen and (parts := _parts(item)) is not None:
+        if id(item) not in named and id(item) not in seen and (parts := _parts(item)) is not None:
             seen.add(id(item))
             yield path, item
             waiting += [((*path, i), part) for i, part in enumerate(parts.values()) if type(part) not in (int, float)]
@@ -110,24 +119,29 @@ class Updater:
             if path in labels and self._paired.setdefault(labels[path], item) is item:
                 self._taken[id(item)] = item
 
-    def updated(self, own: Any, new: Any, labels: Labels, named: Container[int]) -> Any:
-        """Return `own` with the contents of `new` if it can take them, and else `new`."""
-        if id(new) in named:
-            return new
+    def updated(self, own: Any, new: Any, labels: Labels, named: Container[int], *, whole: bool) -> Any:
+        """Return `own` with the contents of `new` if it can take them, and else `new`.
+
+        With `whole`, a library's objects in `new` share parts of it. Then only functions take new contents.
+        """
         sent = dict(_within(new, named))
         theirs = {id(item): labels.get(path) for path, item in sent.items()}
         done: dict[int, Any] = {}
 
         def update(own: Any, new: Any) -> Any:
             if id(new) not in theirs:
-                return own if type(own) is type(new) and _is_unseeded(new) else new
-            if (label := theirs[id(new)]) in self._paired or id(new) in done:
+                return own if type(own) is type(new) and _is_private(new) and _is_private(own) else new
+            if (label := None if whole else theirs[id(new)]) in self._paired or id(new) in done:
                 return done[id(new)] if id(new) in done else self._paired[label]
-            target = own if id(own) not in self._taken and _can_take(own, new) else new
+            takes = not whole or isinstance(new, tuple | types.FunctionType | types.CellType)
+            target = own if takes and id(own) not in self._taken and _can_take(own, new) else new
             if type(new) is not tuple:
                 done[id(new)] = self._taken[id(target)] = target
                 self._paired |= {} if label is None else {label: target}
-            held, given = _parts(own) if target is own else None, _parts(new) or {}
+            held, given = (
+                _parts(own) if type(own) is type(new) and (whole or target is own) else None,
+                _parts(new) or {},
+            )
             return _filled(target, new, {k: update((held or {}).get(k, MISSING), part) for k, part in given.items()})
 
         return update(own, new)
