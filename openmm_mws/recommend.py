@@ -35,7 +35,9 @@ _RESOLVED, _SLOW = 4, 50
 _WHITE = 10
 #: A step may move a particle by this share of the shortest constraint. OpenMM cannot restore one that has turned far.
 _TURN = 0.15
-_MOST_STAGES, _LOOKS, _ITERATIONS = 4, 20, 20
+#: The trial looks at the forces at least so often, and once in so many steps.
+_LOOKS, _BETWEEN = 20, 100
+_MOST_STAGES, _ITERATIONS = 4, 20
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
     integrator, steps = validity.active_integrator(binding), whole(steps, "steps", _LOOKS)
     STEPS.check(steps, "The trial")
     reader = WeightReader(integrator, binding.record, variables.recipe_of(integrator))
-    trial = _Trial(binding, integrator, reader, steps // _LOOKS)
+    trial = _Trial(binding, integrator, reader, steps)
     stiffness, frequency = trial.stiffness, math.sqrt(trial.squared_frequency)
     if not np.isfinite([stiffness, *trial.squares.ravel()]).all():
         raise blown_up(reader.dt, "the forces in the trial are not finite")
@@ -100,14 +102,13 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
 
 
 class _Trial:
-    """What some looks at the Context show, each `between` steps after the last."""
+    """What some looks at the Context show, over so many `steps`."""
 
-    def __init__(
-        self, binding: Binding, integrator: openmm.CustomIntegrator, reader: WeightReader, between: int
-    ) -> None:
+    def __init__(self, binding: Binding, integrator: openmm.CustomIntegrator, reader: WeightReader, steps: int) -> None:
         self._context, self._reader, self._mask = binding.context, reader, groups.integrated(binding, integrator)
         self._moving = (reader.masses > 0)[:, None] * (np.arange(3) < reader.dimensions)
-        counts = np.unique(np.geomspace(1, between, 6).round().astype(int))
+        self._looks = max(_LOOKS, steps // (2 * _BETWEEN) * 2)
+        counts = np.unique(np.geomspace(1, steps // self._looks, 6).round().astype(int))
         self._times = counts * reader.dt
         #: For each half of the trial, each of those times and each particle: the summed squares of the displacement,
         #: of what the change of the forces adds to it if the time is taken as one step, and of the part of that which
@@ -127,12 +128,12 @@ class _Trial:
         self.stiffness = self.instability = self.squared_frequency = 0.0
 
         def looks() -> None:
-            for look in range(_LOOKS):
+            for look in range(self._looks):
                 start, ends = reading.positions(self._context), []
                 for count in np.diff(counts, prepend=0).tolist():
                     plain_step(integrator, count)
                     ends.append(reading.positions(self._context))
-                binding.trial(functools.partial(self._measure, 2 * look // _LOOKS, start, ends))
+                binding.trial(functools.partial(self._measure, 2 * look // self._looks, start, ends))
 
         binding.trial(looks)
 
@@ -147,8 +148,8 @@ class _Trial:
             self._moving / np.where(each > 0, each, 1)[:, None] for each in (reader.xi, reader.masses)
         )
         before = self._forces(start)
-        self._moves += (np.array(ends) - start) / _LOOKS
-        self._pull += mobility * before / _LOOKS
+        self._moves += (np.array(ends) - start) / self._looks
+        self._pull += mobility * before / self._looks
         for squares, time, end in zip(self.squares[half], self._times, ends, strict=True):
             reach = time * mobility * (-np.expm1(-reader.friction * time)[:, None] if reader.recipe.inertial else 1)
             # The middle of the chord, since the forces beyond either end may be ones that the particles never meet.
@@ -183,13 +184,13 @@ class _Trial:
     def _wandering(self) -> Array:
         """Return the summed squares (times, N) of the displacement, less any steady drift that a force causes."""
         whole, drift = self.squares[:, :, 0].sum(axis=0), self._times[:, None, None] * self._pull
-        about = whole + _LOOKS * np.vecdot(drift, drift - 2 * self._moves)
+        about = whole + self._looks * np.vecdot(drift, drift - 2 * self._moves)
         return np.clip(about, 1e-8 * whole, whole) + 1e-300
 
     def step_to_move(self, distance: float) -> float:
         """Return the step in which the fastest kind of particle moves by that root mean square `distance`."""
         moves = self._by_kind(self.squares[:, :, 0].sum(axis=0), self._moving.any(axis=1))
-        return self._time_of(distance, np.sqrt(moves.max(axis=1) / _LOOKS), 1)
+        return self._time_of(distance, np.sqrt(moves.max(axis=1) / self._looks), 1)
 
     def _by_kind(self, squares: Array, chosen: Any) -> Array:
         """Return the means (times, kinds) of `squares` (times, N) over the `chosen` particles."""

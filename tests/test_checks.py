@@ -277,6 +277,17 @@ def test_the_recommended_step_resolves_thin_barriers_that_particles_are_seldom_o
     assert mws.recommendStep(sim, 400).stepSize._value == pytest.approx(0.1 * s.XI / (30 * s.KT), rel=0.15)
 
 
+def test_a_pull_on_one_body_fails_the_flow_check_before_its_drift_is_certain():
+    """Its velocity is 3.5 standard errors of a run of 16 maxLag, and adds 115% to D."""
+    force, fired = s.XI * 3.5 * (2 * s.KT / s.XI / 32) ** 0.5, 0
+    for _ in range(10):
+        sim = pulled(np.full(1, s.MASS), [force])[0]
+        sim.reporters.append(reporter := mws.MobilityReporter(None, 5, 2))
+        sim.step(round(32 / sim.integrator.getStepSize()._value))
+        fired += "flow" in reporter.result().checks
+    assert fired >= 8
+
+
 def test_a_bond_between_the_centres_of_two_species_does_not_hide_their_drifts():
     system, apart = s.particles(40), openmm.CustomCentroidBondForce(2, "-40*(x1 - x2)")
     apart.addBond([apart.addGroup(list(range(20))), apart.addGroup(list(range(20, 40)))])

@@ -178,6 +178,13 @@ def test_a_field_is_left_out_however_it_is_written(kind, text, stiffness, warns)
     assert ["external field" in str(each.message) for each in heard] == [True] * warns
 
 
+@pytest.mark.parametrize("field", ["0", "5*(z1 - 1)^2", "z1 + z2"])
+def test_a_tension_counts_beside_a_field_along_the_same_axis(field):
+    x = np.random.default_rng(0).normal(size=(4, 3))
+    found = mws.Pressure(written("compound", f"-3*(z2 - z1) + {field}"), volume=1)(x)
+    assert found == pytest.approx(np.sum(x[1::2, 2] - x[::2, 2]), rel=1e-5)
+
+
 def test_a_small_obstacle_is_left_out_from_when_a_particle_first_touches_it():
     text = "distance(p1, p2)^2 + 50*max(0, 1 - pointdistance((x1 + x2)/2, y1, z1, 13, 7, 10))^2"
     sim = s.simulation(written("compound", text), s.integrator())

@@ -24,6 +24,8 @@ _WRITTEN = tuple(f"Custom{kind}Force" for kind in ("CompoundBond", "CentroidBond
 KINDS = (*_WRITTEN, "CustomExternalForce", "CustomGBForce", "PythonForce", "Force")
 #: How far the particles are carried, in nm. A wall may be far from where they are put.
 _SHIFTS = (0.37, 2.9, 41.0, 1300.0)
+#: The most consecutive terms that are tried together.
+_LONGEST_RUN = 4
 
 
 def may_hold_field(force: openmm.Force) -> bool:
@@ -119,12 +121,14 @@ def _split(force: openmm.Force, record: Record, met: Sequence[Array]) -> tuple[s
         else:
             kept.append(main)
     lines, together = _parts(force)[1], copy.deepcopy(force)
-    # Terms such as x1 and -x2 are fields one by one, and none together.
-    for allowed in ("xyz", "xy", "xz", "yz", "x", "y", "z"):
-        if len(some := [main for main, axes, _ in dropped if axes <= set(allowed)]) > 1:
+    # Terms such as x1 and -x2 are fields one by one, and none together. They follow each other, or share their axes.
+    runs = [dropped[i : i + n] for n in range(2, _LONGEST_RUN + 1) for i in range(len(dropped) - n + 1)]
+    along = [[each for each in dropped if each[1] <= set(axes)] for axes in ("xyz", "xy", "xz", "yz", "x", "y", "z")]
+    for group in (*along, *runs):
+        if len(some := [each[0] for each in group if each in dropped]) > 1:
             together.setEnergyFunction(";".join(["+".join(some), *lines]))
             if Carrier([together], record).finds_field(met) is False:
-                kept, dropped = kept + some, [each for each in dropped if each[0] not in some]
+                kept, dropped = kept + some, [each for each in dropped if each not in group]
     if not dropped:
         return None
     return ";".join(["+".join(kept), *lines]) * bool(kept), any(interacts for *_, interacts in dropped)

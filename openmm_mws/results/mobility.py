@@ -125,12 +125,13 @@ class MobilityResult(Result):
             about = diffusion.value - 0.75 * self.time[-1] * np.mean(self.driftVelocity.value**2)
             unlike = self._unlike_drifts(np.full((1, 1), about))
         self._own_drifts = bool(unlike.any())
+        pulled = any(run.monitor_sums.shape[1] == len(checks.MONITORS) for run in self._runs)
         further = {
             "weights": Check(False, weightless, no_weight(weightless)) if weightless else None,
             "isotropy": None if sums.tensor else isotropy,
             "flow": None
             if about_mean
-            else checks.flow(self.driftVelocity, unlike.item(), self.diffusion, self.time[-1]),
+            else checks.flow(self.driftVelocity, unlike.item(), self.diffusion, self.time[-1], pulled=pulled),
         }
         found = {name: check for name, check in further.items() if check is not None}
         if weightless:

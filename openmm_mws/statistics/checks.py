@@ -153,13 +153,14 @@ def isotropy(covariance: Average) -> Check | None:
     )
 
 
-def flow(velocity: Estimate, unlike: float, diffusion: Estimate, longest: float) -> Check | None:
+def flow(velocity: Estimate, unlike: float, diffusion: Estimate, longest: float, *, pulled: bool) -> Check | None:
     """Return a failed check if a drift clearly adds to the slope of the MSD over the second half of the lags.
 
     `unlike` is the variance between the particles' own drift velocities along an axis, if it is clearly not zero.
+    Particles that are `pulled` by a constant force are expected to drift, so less evidence will do.
     """
     sigmas = float(np.max(np.abs(velocity.value) / np.maximum(velocity.error, 1e-300)))
-    square = unlike + float(np.mean(velocity.value**2)) * (sigmas > CLEAR_SIGMAS)
+    square = unlike + float(np.mean(velocity.value**2)) * (sigmas > (1 if pulled else CLEAR_SIGMAS))
     if not (added := 0.75 * longest * square) > INFLATION * abs(diffusion.value):
         return None
     return Check(
