@@ -106,11 +106,14 @@ def short_calls(directory: Path) -> None:
             simulation.step(10)
             simulation.context.getState(positions=True)
 
-    for reported in (True, False):
+    for case in ("no reporter", "a reporter", "its file too"):
         simulation = ours("ou", "compiled", directory)
-        simulation.reporters = simulation.reporters[:reported]
+        if case != "its file too":
+            settings = Settings("ou", 0.1, stages=1)
+            reporters = [mws.MobilityReporter(None, settings.interval, settings.maxLag)]
+            simulation.reporters = reporters * (case == "a reporter")
         simulation.step(8000)
-        short = f"tens, {'with' if reported else 'no'} reporter"
+        short = f"tens, {case}"
         runners = {"long calls": simulation.step, short: functools.partial(in_tens, simulation)}
         show(core_seconds(runners, 2000, 9), "long calls")
 
