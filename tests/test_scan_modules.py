@@ -266,6 +266,40 @@ def test_the_objects_of_libraries_stay_linked(change, model):
     assert sys.modules["my_model"].SCRATCH.name != model.SCRATCH.name
 
 
+TIED = """
+import functools, numpy as np, openmm
+from openmm import unit
+
+def trapped():
+    system = openmm.System()
+    system.addParticle(1)
+    system.trap = openmm.CustomExternalForce("k*x")
+    system.trap.addGlobalParameter("k", 1), system.trap.addParticle(0), system.addForce(system.trap)
+    return system
+
+cached = functools.cache(trapped)
+HELD, FREE, CACHED, PLACES = trapped(), trapped(), cached().trap, unit.Quantity(np.ones((1, 3)), unit.nanometer)
+HELPER = openmm.Context(HELD, openmm.VerletIntegrator(1), openmm.Platform.getPlatformByName("Reference"))
+FIRST = PLACES._value[0]
+
+def build(k=2):
+    for trap in (HELD.trap, FREE.trap, CACHED): trap.setGlobalParameterDefaultValue(0, k)
+    PLACES._value[0, 0] = k
+    systems = HELPER.getSystem(), FREE, cached()
+    return [FIRST[0], *(each.getForce(0).getGlobalParameterDefaultValue(0) for each in systems)]
+"""
+
+
+def test_what_a_context_a_cache_or_a_view_holds_is_named_and_not_replaced(model):
+    Path(model.__file__).write_text(TIED)
+    forget()
+    model = importlib.import_module("my_model")
+    model.build(7)
+    with pytest.warns(RuntimeWarning, match="cut off") as heard:
+        assert afresh(model) == [2, 2, 2, 2]
+    assert {str(each.message).split()[0] for each in heard} == {f"my_model.{n}" for n in ("HELD", "CACHED", "PLACES")}
+
+
 def test_a_unit_is_pickled_alike_however_it_has_been_used():
     speed = openmm.unit.nanometer / openmm.unit.picosecond**5
     before = Pickler().dumps(speed)

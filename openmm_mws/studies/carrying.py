@@ -3,7 +3,6 @@
 That is the contents of the user's own modules that `build` can reach, and the platforms' default properties.
 """
 
-import collections
 import contextlib
 import enum
 import functools
@@ -15,19 +14,17 @@ import sys
 import types
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import openmm
 from openmm import unit
-from scipy import sparse
-from scipy.sparse import csgraph
 
+from .entries import Entry, entries_of, pickled
 from .keeping import Copier
-from .outlines import contrasted, is_installed, is_users, outline
+from .outlines import contrasted, is_installed, is_only_filled_in, is_users, outline
 from .pickling import SCRIPT, Pickler, Place, is_fixed, loads, platform_named
 from .pool import Refused
-from .updating import MISSING, Labels, Updater, labels_of
+from .updating import MISSING, Updater
 
 _OURS = __name__.partition(".")[0]
 #: The names that Python gives to modules, classes and functions.
@@ -39,52 +36,8 @@ _applied = [""]
 _imported: dict[str, float] = {}
 
 
-class _Entry(NamedTuple):
-    """The values at some `places`, which go together. It has no `data` if they cannot be pickled."""
-
-    places: tuple[Place, ...]
-    data: bytes | None
-    outline: str
-    #: The places of the other values that they hold.
-    referred: frozenset[Place]
-    labels: Labels
-
-
 def _is_fixed(value: Any) -> bool:
     return value is MISSING or is_fixed(value)
-
-
-def _entries(found: Mapping[Place, Any], homes: Mapping[int, Place], pickler: Pickler) -> list[_Entry]:
-    """Pickle each value on its own, but together those that share a part which cannot be updated in place.
-
-    Such are a Topology and a list of its atoms.
-    """
-
-    def entry(places: tuple[Place, ...]) -> _Entry:
-        values = tuple(found[place] for place in places)
-        data = _pickled(pickler, values, places)
-        named = {key for key, home in homes.items() if home not in places}
-        labels = labels_of(values, named) if data else {}
-        return _Entry(places, data, outline(values[0]), frozenset(pickler.referred), labels)
-
-    alone, holders, opaque, alive = {}, collections.defaultdict(list), set(), []
-    for place in found:
-        alone[place] = entry((place,))
-        if alone[place].data is not None:
-            alive.append(pickler.held)
-            opaque |= pickler.held.keys() - alone[place].labels.values()
-            for key in pickler.held:
-                holders[key].append(place)
-    index = {place: i for i, place in enumerate(found)}
-    # Values that hold each other go together too, so the parts are the strongly connected components of a graph.
-    links = [(index[place], index[other]) for place in found for other in alone[place].referred if other in index]
-    for first, *others in {tuple(holders[key]) for key in opaque}:
-        links += [(index[a], index[b]) for other in others for a, b in ((first, other), (other, first))]
-    graph = sparse.coo_array((np.ones(len(links)), np.reshape(links, (-1, 2)).T.astype(int)), (len(index),) * 2)
-    parts = collections.defaultdict(list)
-    for place, part in zip(found, csgraph.connected_components(graph, connection="strong")[1], strict=True):
-        parts[part].append(place)
-    return [alone[places[0]] if len(places) == 1 else entry(tuple(places)) for places in parts.values()]
 
 
 def _contents(holder: Any, module: str, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -185,11 +138,13 @@ class Surroundings:
             waiting["__main__"] = sys.modules["__main__"]
             pickler.modules.add("__main__")
         for value in (build, *values):
-            _pickled(pickler, value)
+            pickled(pickler, value)
         found: dict[Place, Any] = {}
         self._names: dict[Place, frozenset[str]] = {}
+        caches: list[Any] = []
         while reached := [name for name in waiting if {name, name.rpartition(".")[2]} & _reached(pickler)]:
             for name in reached:
+                caches += [each for each in vars(waiting[name]).values() if hasattr(type(each), "cache_info")]
                 if name != "__main__":
                     self._names.update(_names(waiting[name], name))
                 contents = sorted(_contents(waiting.pop(name), name), key=lambda each: each[0][-1] != "__code__")
@@ -197,15 +152,15 @@ class Surroundings:
                     # Most of a script's variables, such as its results, are nothing to its functions.
                     if name != "__main__" or len(path) > 1 or path[0] in pickler.names:
                         found[name, path] = value
-                        _pickled(pickler, value)
+                        pickled(pickler, value)
         # An object with several names is sent once, for the first, and the others refer to that.
         homes = {id(value): place for place, value in reversed(found.items()) if not _is_fixed(value)}
         homes |= {id(vars(sys.modules[name])): (name, ("__dict__",)) for name, path in self._names if not path}
         self._homes, names, pickler = list(homes.values()), pickler.names, self._pickler(homes)
-        entries = _entries(found, homes, pickler) if found else []
+        entries = entries_of(found, homes, pickler, caches) if found else []
         self._entries = [entry for entry in entries if entry.data is not None or entry.places[0][1][0] in names]
         # A function of the script is sent with the globals that it reads, which may be those of a module too.
-        self._build = _pickled(pickler, build) if not script else None
+        self._build = pickled(pickler, build) if not script else None
         self._needed = {module for module, _ in pickler.referred}
 
     def _pickler(self, homes: Mapping[int, Place]) -> Pickler:
@@ -266,22 +221,33 @@ class Surroundings:
         homes = {id(value): place for place, value in reversed(first.items())}
         pickler, updater = self._pickler(homes), Updater()
 
-        def values(entry: _Entry) -> tuple[Any, ...]:
+        def values(entry: Entry) -> tuple[Any, ...]:
             return tuple(map(_value_at, entry.places))
 
-        def own(entry: _Entry) -> bytes | None:
+        def own(entry: Entry) -> bytes | None:
             missing = any(value is MISSING for value in values(entry))
-            return None if missing else _pickled(pickler, values(entry), entry.places)
+            return None if missing else pickled(pickler, values(entry), entry.places)
 
-        def named(entry: _Entry) -> set[int]:
+        def named(entry: Entry) -> set[int]:
             return {id(_value_at(place)) for place in entry.referred}
 
-        def replace(entry: _Entry, new: tuple[Any, ...]) -> None:
+        def replace(entry: Entry, new: tuple[Any, ...]) -> None:
             for place, value in zip(entry.places, new, strict=True):
                 if value is not _value_at(place):
                     _set(_holder(place), place[1][-1], value)
 
         settled = {entry.places: own(entry) for entry in entries}
+        for entry in [entry for entry in entries if entry.tied and settled[entry.places] is not None]:
+            entries.remove(entry)
+            updater.keep(values(entry), entry.labels, named(entry))
+            if settled[entry.places] != entry.data:
+                warnings.warn(
+                    f"{'.'.join([entry.places[0][0], *entry.places[0][1]])} is not as in a process that imports the "
+                    "module afresh, and the runs have that process's. A copy would be cut off from a Context, a cache "
+                    "or a view that holds it. Make any change that matters in the module's file, or inside build.",
+                    RuntimeWarning,
+                    stacklevel=1,
+                )
         changes = {p: e for e in entries if e.data is None or settled[e.places] != e.data for p in e.places}
         if not any(entry.data for entry in changes.values()):
             for place, entry in changes.items():
@@ -327,13 +293,6 @@ def _value_at(place: Place) -> Any:
     return _attribute(_holder(place), place[1][-1])
 
 
-def _pickled(pickler: Pickler, value: Any, places: tuple[Place, ...] = ()) -> bytes | None:
-    with contextlib.suppress(Exception), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return pickler.dumps(value, places)
-    return None
-
-
 def _attribute(holder: Any, name: str) -> Any:
     if name == "__wrapped__":  # A library's wrapper, such as a cache, that the user has added changes no result.
         return getattr(holder, name, holder)
@@ -366,6 +325,6 @@ def _complain(place: Place, theirs: str) -> None:
         f"{name} is {here} here, but {there} in a process that imports the module afresh, and it cannot be sent there. "
         "Set it in the module's file, or inside build."
     )
-    if own is not MISSING and own is not None and outline(own) not in ("dict()", "list()"):
+    if own is not MISSING and not is_only_filled_in(outline(own), theirs):
         raise Refused(message)
     warnings.warn(message, RuntimeWarning, stacklevel=1)  # What begins empty is most likely a cache.

@@ -59,6 +59,18 @@ def _inside(value: Any) -> dict[Any, Any] | None:
     return None
 
 
+def is_only_filled_in(empty: str, full: str) -> bool:
+    """Tell whether the outline `full` differs from `empty` only where that has nothing yet, as a cache would."""
+    if empty == "NoneType":
+        return True
+    start = 0
+    for piece in re.split(r"None|(?<=dict\()\)|(?<=list\()\)", empty.removesuffix(")")):
+        if (start := full.find(piece, start)) < 0:
+            return False
+        start += len(piece)
+    return full[start:][:1] in ",)" or empty.endswith(("None)", "())", "()"))
+
+
 def contrasted(first: str, second: str) -> tuple[str, str]:
     """Return the parts of two outlines in which they begin to differ."""
     same = next((i for i, pair in enumerate(zip(first, second, strict=False)) if pair[0] != pair[1]), 0)

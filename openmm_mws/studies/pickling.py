@@ -97,6 +97,27 @@ def _owner_of(part: Any) -> tuple[Any, Route] | None:
     return None
 
 
+def _is_only_xml(value: Any) -> bool:
+    """Tell whether it is pickled as OpenMM does it, which leaves out any attributes that Python code has given it."""
+    if not isinstance(value, openmm.System | openmm.Force | openmm.Integrator):
+        return False
+    if any(base.__module__.startswith("openmm_mws.") for base in type(value).__mro__):
+        return False
+    methods = (getattr(type(value), name, None) for name in ("__getstate__", "__setstate__"))
+    return all(getattr(method, "__module__", None) == openmm.System.__module__ for method in methods)
+
+
+def _from_xml(kind: Any, xml: str) -> Any:
+    made = kind.__new__(kind)
+    made.__setstate__(xml)
+    made.__class__ = kind
+    return made
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    return {name: each for name, each in vars(item).items() if name != "this" and not name.startswith("mws_")}
+
+
 def _add_attributes(part: Any, attributes: dict[str, Any]) -> None:
     vars(part).update(attributes)
 
@@ -145,8 +166,9 @@ class Pickler(cloudpickle.Pickler):
             return platform_named, (value.getName(),)
         owned = isinstance(value, openmm.Force | openmm.TabulatedFunction) and not value.thisown
         if owned and (at := _owner_of(value)):
-            attributes = {name: each for name, each in vars(value).items() if name not in ("this", "mws_owner")}
-            return _part_of, (*at, type(value)), attributes, None, None, _add_attributes
+            return _part_of, (*at, type(value)), _attributes(value), None, None, _add_attributes
+        if self._places and _is_only_xml(value) and _attributes(value):
+            return _from_xml, (type(value), value.__getstate__()), _attributes(value), None, None, _add_attributes
         if isinstance(value, unit.Unit):  # Its caches differ from process to process.
             return unit.Unit, (dict(value.iter_base_or_scaled_units()),)
         if id(value) in _UNITS:
