@@ -6,7 +6,8 @@ import gc
 import types
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from openmm import unit
@@ -21,7 +22,8 @@ from .updating import Labels, labels_of
 _MOST = 200_000
 
 
-class Entry(NamedTuple):
+@dataclass(frozen=True)
+class Entry:
     """The values at some `places`, which go together. It has no `data` if they cannot be pickled."""
 
     places: tuple[Place, ...]
@@ -100,4 +102,4 @@ def entries_of(
         fixed |= {id(array)} & opaque if viewed else set()
     tied = {place for key in fixed for place in holders[key]}
     joined = (alone[places[0]] if len(places) == 1 else entry(tuple(places)) for places in parts.values())
-    return [each._replace(tied=not tied.isdisjoint(each.places)) for each in joined]
+    return [replace(each, tied=not tied.isdisjoint(each.places)) for each in joined]
