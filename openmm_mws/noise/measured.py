@@ -220,13 +220,17 @@ class Measured:
         freedom = max(len(curve) - len(shape.parameters) - 1, 2.5)  # Student's t widens an error that is estimated.
         return math.hypot(max(fitted, direct), miss) * (1 if self._known else math.sqrt(freedom / (freedom - 2)))
 
+    def _is_transform(self, trial: Trial) -> bool:
+        """Tell whether it may be the Fourier transform of a sampled force, which is never as smooth as a formula."""
+        return bool(self._spacing) and not np.abs(trial.residuals).max() < 1e-3
+
     def blurred_share(self, trial: Trial) -> float:
         """Return the share of the power that the window of a Fourier transform may have smeared out.
 
         Hann's window lowers the power of an OU force by a third of (τ Δω)², while the spectrum falls by three times
         (τ Δω)² from its first frequency to its second. A fit that follows the smeared top loses as much again.
         """
-        if not self._spacing or np.abs(trial.residuals).max() < 1e-3:  # So smooth a spectrum has not been measured.
+        if not self._is_transform(trial):
             return 0
         return abs(float(np.diff(np.log(trial.shape.spectrum(self._spacing * np.array([1, 2]))))[0])) / 4
 
@@ -235,7 +239,7 @@ class Measured:
 
         For an OU force that is sampled every h it is (h/τ)²/12. The last frequency is taken for a quarter of Nyquist's.
         """
-        if not self._spacing or np.abs(trial.residuals).max() < 1e-3:
+        if not self._is_transform(trial):
             return 0
         curve = self.curve(trial.shape)
         return min(math.pi**2 / 192 * curve[-1] / max(curve.max() - curve[-1], 1e-3 * curve[-1]), 1)

@@ -15,7 +15,6 @@ from .._types import Array
 from ..contexts import identity
 from ..contexts.reading import Potential
 from ..contexts.record import Record
-from ..contexts.streams import host
 from ..errors import ReliabilityWarning
 
 #: The classes whose expressions can name a coordinate, or hold a Force that can.
@@ -33,7 +32,7 @@ def may_hold_field(force: openmm.Force) -> bool:
     if isinstance(force, openmm.CustomCVForce):
         return any(may_hold_field(force.getCollectiveVariable(i)) for i in range(force.getNumCollectiveVariables()))
     if type(force).__name__ in _WRITTEN:
-        return any(name[0] in "xyz" for name in _of_particles(force, re.findall(r"\w+", force.getEnergyFunction())))
+        return any(name[0] in "xyz" for name in _of_particles(force, _names(force.getEnergyFunction())))
     return type(force).__name__ in KINDS
 
 
@@ -101,9 +100,9 @@ def _split(force: openmm.Force, record: Record, met: Sequence[Array]) -> tuple[s
     dropped: list[tuple[str, set[str], bool]] = []
     for term in terms_of(force):
         main, _, definitions = _parts(term)
-        names = set(re.findall(r"\w+", main))
+        names = _names(main)
         for name, text in reversed(definitions.items()):
-            names |= set(re.findall(r"\w+", text)) if name in names else set()
+            names |= _names(text) if name in names else set()
         if isinstance(force, openmm.CustomCVForce):
             numbers = range(force.getNumCollectiveVariables())
             used = [force.getCollectiveVariable(i) for i in numbers if force.getCollectiveVariableName(i) in names]
@@ -124,8 +123,10 @@ def _split(force: openmm.Force, record: Record, met: Sequence[Array]) -> tuple[s
     # Terms such as x1 and -x2 are fields one by one, and none together. They follow each other, or share their axes.
     runs = [dropped[i : i + n] for n in range(2, _LONGEST_RUN + 1) for i in range(len(dropped) - n + 1)]
     along = [[each for each in dropped if each[1] <= set(axes)] for axes in ("xyz", "xy", "xz", "yz", "x", "y", "z")]
+    tried = []
     for group in (*along, *runs):
-        if len(some := [each[0] for each in group if each in dropped]) > 1:
+        if len(some := [each[0] for each in group if each in dropped]) > 1 and some not in tried:
+            tried.append(some)
             together.setEnergyFunction(";".join(["+".join(some), *lines]))
             if Carrier([together], record).finds_field(met) is False:
                 kept, dropped = kept + some, [each for each in dropped if each not in group]
@@ -174,10 +175,7 @@ class Carrier:
     """Moves all particles together, to see whether some Forces change."""
 
     def __init__(self, forces: Iterable[openmm.Force], record: Record) -> None:
-        system, platform = record.system([]), openmm.Platform.getPlatformByName("Reference")
-        for force in forces:
-            system.addForce(copy.deepcopy(force))
-        self._context = host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
+        self._context = identity.on_reference(record.system([]), forces)
         for name, value in dict(self._context.getParameters()).items():
             self._context.setParameter(name, value or 0.5)  # A field may be off now, and perturbed about that.
         self._lattice = identity.probes(self._context, record)[0]

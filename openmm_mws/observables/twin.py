@@ -10,7 +10,6 @@ from .._types import Array
 from ..contexts import identity, reading
 from ..contexts.binding import Binding
 from ..contexts.record import ForceRecord, Record
-from ..contexts.streams import host
 from ..dynamics import variables
 from ..perturbations.hidden import SWITCH
 from . import fields, pairs
@@ -67,10 +66,9 @@ class Twin:
             self.amended |= fields.remove_fields(system, met)
             left = list(filter(fields.may_hold_field, system.getForces()))
             self._suspects = fields.Carrier(left, Record.of(system)) if left else None
-        platform = openmm.Platform.getPlatformByName("Reference")
-        self.context = host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
-        for name in self.context.getParameters():
-            if like is not None:
+        self.context = identity.on_reference(system)
+        if like is not None:
+            for name in self.context.getParameters():
                 self.context.setParameter(name, like.getParameter(name))
 
     def meet(self, positions: Array) -> None:

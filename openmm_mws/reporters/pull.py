@@ -3,7 +3,6 @@
 Their energy falls without end in a perfectly steady flow, so the test for drift follows the work that they do instead.
 """
 
-import copy
 import itertools
 from collections.abc import Callable, Iterable
 
@@ -13,7 +12,6 @@ import openmm
 from .._types import Array
 from ..contexts import identity, reading
 from ..contexts.binding import Binding
-from ..contexts.streams import host
 from ..observables import fields
 
 #: Distances in nm, beyond any wall. A periodic potential resists at some of them, and a wall or a trap at all.
@@ -63,11 +61,7 @@ def _across(vectors: Array, normals: Array) -> Array:
 
 def _forces_of(forces: Iterable[openmm.Force], binding: Binding) -> Callable[[Array], Array]:
     """Return what gives the forces of some Forces alone, with the Context's box and parameters."""
-    system = binding.record.system([])
-    for force in forces:
-        system.addForce(copy.deepcopy(force))
-    platform = openmm.Platform.getPlatformByName("Reference")
-    context = host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
+    context = identity.on_reference(binding.record.system([]), forces)
     context.setState(binding.context.getState())
     for name in context.getParameters():
         context.setParameter(name, binding.context.getParameter(name))

@@ -112,28 +112,22 @@ def plateau(halves: Mapping[str, tuple[Average, Average]], lags: int) -> Check:
     return Check(True, worst, "The second half of the lags is on a plateau, as far as the errors can tell.")
 
 
+def _unreached(share: float, cause: str, time: str) -> Check | None:
+    advice = f"Make maxLag seven times the longest {time}."
+    message = f"maxLag does not reach the plateau: {cause} by {share:.0%}. {advice}"
+    return None if share <= UNREACHED else Check(False, share, message)
+
+
 def persistence(share: float) -> Check | None:
     """Return a failed check if the lags would leave the D of free particles off by too large a `share`."""
-    if share <= UNREACHED:
-        return None
-    return Check(
-        False,
-        share,
-        f"maxLag does not reach the plateau: the noise or a drive persists for so long that these lags miss the D of "
-        f"even a free particle by {share:.0%}. Make maxLag seven times the longest persistence time.",
-    )
+    cause = "the noise or a drive persists for so long that these lags miss the D of even a free particle"
+    return _unreached(share, cause, "persistence time")
 
 
 def coasting(share: float) -> Check | None:
     """Return a failed check if inertia would leave the μ of free particles low by too large a `share`."""
-    if share <= UNREACHED:
-        return None
-    return Check(
-        False,
-        share,
-        f"maxLag does not reach the plateau: momentum persists for so long that these lags miss the μ of a free "
-        f"particle by {share:.0%}. Make maxLag seven times the longest 1/frictionCoeff.",
-    )
+    cause = "momentum persists for so long that these lags miss the μ of a free particle"
+    return _unreached(share, cause, "1/frictionCoeff")
 
 
 def isotropy(covariance: Average) -> Check | None:

@@ -144,11 +144,11 @@ def _keep_own_names(topology: app.Topology, own: list[tuple[str, str]], selectio
     atoms, doubt = list(topology.atoms()), None
     standard = {name for atom in atoms for name in (atom.name, atom.residue.name)}
     names = {name for pair in own for name in pair}
-    wanted, meant = own_names_in(selection, names, standard), own_names_in(selection, names, set())
-    asked = own_names_in(selection, standard, set())
+    wanted, asked = own_names_in(selection, names, standard), own_names_in(selection, standard, set())
+    ambiguous = own_names_in(selection, names, set()) - wanted
     for atom, pair in zip(atoms, own if len(own) >= len(atoms) else (), strict=False):
         for item, name in zip((atom, atom.residue), pair, strict=True):
-            if name in meant - wanted and item.name not in asked:
+            if name in ambiguous and item.name not in asked:
                 doubt = f"The {name} of atom {atom.index} is read as {item.name}, unlike others. Select both names."
             if name in wanted and name != item.name:
                 if item is not atom and item.name != "HOH" and re.search("protein|backbone|sidechain", str(selection)):
