@@ -1,9 +1,10 @@
 """Active Brownian discs against LAMMPS: the MSD, μ from real forces, the cost of a step, and that of μ to 1%.
 
-    python benchmarks/active_discs.py [TIME]
+    python benchmarks/active_discs.py [TIME] [--cold]
 
 There are 400 WCA discs at density 0.5, with speed 12 and D_r = 3. Both programs take the same step. LAMMPS needs the
 "benchmark" extra. The time to 1% is extrapolated from each estimate's error after TIME, which is 300 by default.
+With --cold the bath is at 0 K, so there is no weight, and a Probe has the force that LAMMPS applies.
 """
 
 import sys
@@ -77,6 +78,24 @@ def compare(time: float) -> None:
         print(f"  The weights take {best / seconds:.2f} × that")
 
 
+def compare_cold(time: float) -> None:
+    drive = {"drive": "brownian", "speed": SPEED, "rotationalDiffusion": ROTATION, "probe": FORCE, "probeTime": PULL}
+    simulation = make_simulation(Settings(model="discs", stepSize=STEP, platform="compiled", temperature=0, **drive))
+    simulation.step(round(5 / STEP))
+    rival = Swimmers(positions(simulation.context), 800**0.5, SPEED, ROTATION, STEP, kT=0)
+    rival.step(round(5 / STEP))
+    simulation.reporters.append(reporter := mws.MobilityReporter(None, 2500, 2 * SETTLING))
+    simulation.step(round(time / STEP))
+    ours, theirs = reporter.result(), pulled_mobility(rival, time)
+    # LAMMPS is timed with its forces on, but without following the swim path.
+    cost = core_seconds({"ours": simulation.step, "LAMMPS": rival.step}, 20_000, 9)
+    print(f"A step, with a Probe and a reporter: {1e6 * cost['ours']:.1f} µs; LAMMPS's {1e6 * cost['LAMMPS']:.1f} µs")
+    best = seconds_to_one_percent("The Probe", ours.mobility, ours.duration, cost["ours"])
+    for name, real in theirs.items():
+        seconds = seconds_to_one_percent(f"LAMMPS, {name}", real, PULL * round(time / PULL), cost["LAMMPS"])
+        print(f"  The Probe takes {best / seconds:.2f} × that")
+
+
 def seconds_to_one_percent(name: str, mobility: mws.Estimate, duration: float, step_cost: float) -> float:
     needed = duration * (mobility.error / mobility.value / 0.01) ** 2
     print(f"{name}: μ = {mobility}; 1% takes {needed:.0f} time units, {needed / STEP * step_cost:.1f} core-seconds")
@@ -85,4 +104,5 @@ def seconds_to_one_percent(name: str, mobility: mws.Estimate, duration: float, s
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The system is driven|.*the slope of the MSD")  # D is not read from lag 1.
-    compare(float(sys.argv[1]) if len(sys.argv) > 1 else 300)
+    times = [float(word) for word in sys.argv[1:] if word != "--cold"]
+    (compare_cold if "--cold" in sys.argv else compare)(times[0] if times else 300)

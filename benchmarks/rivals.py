@@ -77,7 +77,7 @@ class Lammps:
 
 
 class Swimmers(Lammps):
-    """Active Brownian particles at kT = ξ = 1: WCA discs in a square of that `length`, or else free, in 2D or 3D."""
+    """Active Brownian particles at ξ = 1: WCA discs in a square of that `length`, or else free, in 2D or 3D."""
 
     def __init__(
         self,
@@ -89,6 +89,7 @@ class Swimmers(Lammps):
         *,
         free: int = 0,
         seed: int = 1,
+        kT: float = 1,
     ) -> None:
         self.engine, self.count, axes = engine(), len(positions), free or 2
         depth = f"0 {length}" if axes == 3 else "-0.5 0.5"
@@ -101,7 +102,8 @@ class Swimmers(Lammps):
         pair = "zero 1\npair_coeff * *" if free else f"lj/cut/opt {2 ** (1 / 6)}\npair_coeff 1 1 1 1"
         self.engine.commands_string(
             f"mass 1 1\nset type 1 dipole/random {seed} 1\npair_style {pair}\ntimestep {dt}\n"
-            f"fix move all brownian/sphere 1 {seed} gamma_t 1 gamma_r {1 / rotation} rng uniform\n"
+            f"fix move all brownian/sphere {max(kT, 1e-20)} {seed} gamma_t 1 gamma_r {1 / rotation} rng uniform "
+            "rotation_temp 1\n"
             f"fix swim all propel/self dipole {speed}\ncompute unwrapped all property/atom xu yu zu\nrun 0"
         )
         if not free:

@@ -4,7 +4,7 @@ from . import hooks as _hooks  # noqa: F401
 from ._arguments import reducedTemperature
 from ._version import __version__
 from .compiled import accelerate
-from .drives import ActiveBrownian, ActiveNoise, Drive, RunAndTumble, SharedNoise
+from .drives import ActiveBrownian, ActiveNoise, Drive, Probe, RunAndTumble, SharedNoise
 from .errors import BlowUpError, ConditionsChangedError, ReliabilityWarning
 from .integrators import InertialMalliavinIntegrator, MalliavinIntegrator
 from .noise import LinearNoise, LorentzianNoise, MixedNoise, Noise, OUNoise, PSD1Noise, PSD2Noise, WhiteNoise
@@ -32,6 +32,7 @@ from .systems.discs import WCADiscs
 from .systems.fluid import YukawaFluid
 from .systems.harmonic import HarmonicWell
 from .systems.yukawa import YukawaForce
+from .verification import Verification, verify
 
 __all__ = [
     "ActiveBrownian",
@@ -66,6 +67,7 @@ __all__ = [
     "Point",
     "PotentialEnergy",
     "Pressure",
+    "Probe",
     "Recommendation",
     "ReliabilityWarning",
     "ResponseReporter",
@@ -75,6 +77,7 @@ __all__ = [
     "ScanPoint",
     "SharedNoise",
     "Study",
+    "Verification",
     "WCADiscs",
     "WavePerturbation",
     "WhiteNoise",
@@ -90,4 +93,5 @@ __all__ = [
     "restore",
     "scan",
     "sweep",
+    "verify",
 ]

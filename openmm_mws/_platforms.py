@@ -16,6 +16,13 @@ def precision(context: openmm.Context) -> str:
     return platform.getPropertyValue(context, "Precision") if "Precision" in platform.getPropertyNames() else "double"
 
 
+def properties_of(context: openmm.Context) -> dict[str, str]:
+    """Return the platform's properties with which another Context runs as this one does."""
+    platform = context.getPlatform()
+    kept = {"Threads", "Precision", "DeviceIndex", "OpenCLPlatformIndex", "DeterministicForces"}
+    return {name: platform.getPropertyValue(context, name) for name in kept & set(platform.getPropertyNames())}
+
+
 def is_periodic(context: openmm.Context) -> bool:
     return vars(context)[BINDING].record.periodic
 

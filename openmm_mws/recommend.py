@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,22 +56,44 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
     The system should be in its steady state, with a step that is safe. The Context is put back as it was, and no
     reporter sees the trial. The advice keeps the stiffest mode that was met within half the limit of stability, keeps
     the forces from changing much over a step, and resolves the noise and the drives; docs/choosing.md has the rules.
-    It knows nothing of your observable, so check a result at half the step.
+    It knows nothing of your observable, so `verify` a result.
     """
     binding = validity.binding_of(reading.context_of(simulation_or_context))
     integrator, steps = validity.active_integrator(binding), whole(steps, "steps", _LOOKS)
     STEPS.check(steps, "The trial")
+    found = binding.trial(lambda: _longest_steps(binding, functools.partial(plain_step, integrator), steps))
+    if found is None:
+        raise ValueError(
+            "In the trial the particles felt no force that depends on where they are. If they can collide or reach a "
+            "wall, give it more steps; otherwise any step is stable."
+        )
+    options, stiffness = found
+    best = max(list(options)[:_MOST_STAGES], key=lambda count: options[count] / count)
+    digit = 10.0 ** (math.floor(math.log10(options[best])) - 1)
+    dt = float(f"{math.floor(options[best] / digit + 1e-9) * digit:.2g}")
+    return Recommendation(dt * unit.picosecond, best, stiffness / unit.picosecond)
+
+
+def longest_step(binding: Binding, steps: int) -> float:
+    """Return the step that `recommendStep` allows with the integrator's own stages. The trial is not undone."""
+    integrator = validity.active_integrator(binding)
+    found = _longest_steps(binding, integrator.step, max(steps, _LOOKS))
+    return math.inf if found is None else found[0].get(variables.recipe_of(integrator).stages, found[0][1])
+
+
+def _longest_steps(
+    binding: Binding, advance: Callable[[int], None], steps: int
+) -> tuple[dict[int, float], float] | None:
+    """Return the longest step for each number of stages, and the stiffness; or None if nothing limits the step."""
+    integrator = validity.active_integrator(binding)
     reader = WeightReader(integrator, binding.record, variables.recipe_of(integrator))
-    trial = _Trial(binding, integrator, reader, steps)
+    trial = _Trial(binding, integrator, reader, steps, advance)
     stiffness, frequency = trial.stiffness, math.sqrt(trial.squared_frequency)
     if not np.isfinite([stiffness, *trial.squares.ravel()]).all():
         raise blown_up(reader.dt, "the forces in the trial are not finite")
     lengths = [length for *_, length in binding.record.constraints]
     if stiffness == 0 and not lengths:
-        raise ValueError(
-            "In the trial the particles felt no force that depends on where they are. If they can collide or reach a "
-            "wall, give it more steps; otherwise any step is stable."
-        )
+        return None
 
     bath = reader.forcing.bath.noise.fastest_rate if variables.has_bath(integrator) else 0
     rates = [rate for rate in (bath, reader.forcing.fastest_rate(bath=False)) if rate]
@@ -91,20 +114,24 @@ def recommendStep(simulation_or_context: Any, steps: int = 2000) -> Recommendati
     options = {1: single}
     if stiffness and not reader.recipe.inertial:
         smooth = min(slow, rigid, trial.step_for(2, _SLOW_BEND))
-        for count in range(1, _MOST_STAGES + 1):
+        for count in range(1, max(_MOST_STAGES, reader.recipe.stages) + 1):
             options[count] = max(
                 options.get(count, 0), min(_MARGIN * chebyshev.stability_limit(count) / stiffness, smooth)
             )
-    best = max(options, key=lambda count: options[count] / count)
-    digit = 10.0 ** (math.floor(math.log10(options[best])) - 1)
-    dt = float(f"{math.floor(options[best] / digit + 1e-9) * digit:.2g}")
-    return Recommendation(dt * unit.picosecond, best, stiffness / unit.picosecond)
+    return options, stiffness
 
 
 class _Trial:
     """What some looks at the Context show, over so many `steps`."""
 
-    def __init__(self, binding: Binding, integrator: openmm.CustomIntegrator, reader: WeightReader, steps: int) -> None:
+    def __init__(
+        self,
+        binding: Binding,
+        integrator: openmm.CustomIntegrator,
+        reader: WeightReader,
+        steps: int,
+        advance: Callable[[int], None],
+    ) -> None:
         self._context, self._reader, self._mask = binding.context, reader, groups.integrated(binding, integrator)
         self._moving = (reader.masses > 0)[:, None] * (np.arange(3) < reader.dimensions)
         self._looks = max(_LOOKS, steps // (2 * _BETWEEN) * 2)
@@ -127,15 +154,12 @@ class _Trial:
         #: The largest |k|/ξ, the largest -k/ξ, and with inertia the largest |k|/m.
         self.stiffness = self.instability = self.squared_frequency = 0.0
 
-        def looks() -> None:
-            for look in range(self._looks):
-                start, ends = reading.positions(self._context), []
-                for count in np.diff(counts, prepend=0).tolist():
-                    plain_step(integrator, count)
-                    ends.append(reading.positions(self._context))
-                binding.trial(functools.partial(self._measure, 2 * look // self._looks, start, ends))
-
-        binding.trial(looks)
+        for look in range(self._looks):
+            start, ends = reading.positions(self._context), []
+            for count in np.diff(counts, prepend=0).tolist():
+                advance(count)
+                ends.append(reading.positions(self._context))
+            binding.trial(functools.partial(self._measure, 2 * look // self._looks, start, ends))
 
     def _forces(self, where: Array) -> Array:
         reading.place(self._context, where)

@@ -13,6 +13,7 @@ from cuda import stand_in
 from expressions import AWKWARD
 
 import openmm_mws as mws
+from openmm_mws.dynamics.applying import applying
 from openmm_mws.studies import platforms
 
 pytestmark = pytest.mark.slow
@@ -76,10 +77,13 @@ def drives():
         mws.ActiveNoise(noise, temperature=1, angularVelocity=1),
         mws.ActiveNoise(s.BASIC["psd2"], speed=1),
         mws.SharedNoise(noise, [1, 2, 3, 4]),
+        mws.Probe([0, 1, 1, 2], 5),
     ]
     kinds = {"speed": mws.ActivityPerturbation(), "wave": mws.WavePerturbation(s.wells(4), [np.pi, 0, 0])}
     yield s.wells(4), s.integrator(s.BASIC["white"], activity=activity, perturbations=kinds)
     yield s.wells(4), s.integrator(inertial=True, dimensions=2, activity=activity)
+    pushed = s.integrator(s.BASIC["white"], activity=activity[0], perturbations=kinds)
+    yield s.wells(4), applying(pushed, ["1", "mws_p0_force"])
 
 
 def expressions():

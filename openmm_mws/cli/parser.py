@@ -14,6 +14,7 @@ from ..studies.settings import OWN_SYSTEM, PLATFORM_HELP, READY_FLUID, REQUIRED_
 Action = Callable[[argparse.Namespace], int]
 
 _OPTIONS = options(Settings)
+_VERIFY = "measure again at half the step and with a real force, which takes up to six times as long"
 _REQUIRED = {
     "mobility": "Required: --output, and --noise or --drive for a ready fluid, or else --system, --structure, "
     f"{', '.join(_OPTIONS[name].flag for name in REQUIRED_WITH_FILES)} for your own files. A colored --noise requires "
@@ -73,6 +74,7 @@ def make_parser(actions: Mapping[str, Action]) -> argparse.ArgumentParser:
     add("--te", dest="temperature", type=float, help=argparse.SUPPRESS)
     add("--re", dest="resume", action="store_true", help=argparse.SUPPRESS)
     add("--trajectory", action="store_true", help="also write trajectory.dcd and topology.pdb")
+    add("--verify", action="store_true", help=_VERIFY)
     add("--checkpoint-seconds", metavar="S", type=float, default=60, help="time between checkpoints (default: 60)")
     add("--resume", action="store_true", help="carry on from the checkpoint in DIR, or start if DIR holds no run")
     add("--overwrite", action="store_true", help="delete the run in DIR, and start again")
@@ -91,6 +93,7 @@ def make_parser(actions: Mapping[str, Action]) -> argparse.ArgumentParser:
     add_sweep, add_paper = verb("sweep"), verb("paper")
     add_sweep("study", type=Path, help='a TOML file with lines such as noises = ["ou"] and persistenceTimes = [0.1, 1]')
     _add_files(verbs.choices["sweep"])
+    add_sweep("--verify", action="store_true", help=_VERIFY)
     add_paper("--quick", action="store_true", help="a sketch with 150 particles and short runs")
     add_paper("--seed", metavar="S", type=int, default=1, help="a whole number (default: 1)")
     add_paper("--platform", metavar="P", default="auto", help=PLATFORM_HELP)

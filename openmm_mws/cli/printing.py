@@ -17,9 +17,13 @@ def print_result(result: MobilityResult, settings: Settings, voice: Voice, *, ow
         print(f"Measured the centres of {len(groups)} groups")
     elif chosen := result.parameters["atomSubset"]:
         print(f"Measured {len(chosen)} of the {result.parameters['numParticles']} particles")
-    print(f"mobility   μ       = {result.mobility}{per_force}")
+    probed = "probe" in result.parameters
+    if not (probed and result.parameters["weightless"]):
+        print(f"mobility   μ       = {result.mobility}{per_force}")
+    if probed:
+        print(f"mobility   μ       = {result.probeMobility}{per_force}  (from the probe's real force)")
     print(f"diffusion  D       = {result.diffusion}{per_time}")
-    if own:
+    if own or (probed and not settings.temperature):
         print(f"           T_eff   = {result.effectiveTemperature} K")
     if settings.temperature:
         driven = "  (T is the bath's; the drive adds to D)" * bool(point.activity)
@@ -51,6 +55,8 @@ def print_points(points: Sequence[Point], voice: Voice, *, own: bool) -> None:
         "density": [point.density and f"{point.density:g}" for point in points],
         "drive": [figures.activity_label(point) for point in points],
         **{title: [p.result and str(getattr(p.result, name)) for p in points] for title, name in measured.items()},
+        "half the step": [p.verification and str(p.verification.halfStep["mobility"]) for p in points],
+        "real force": [p.verification and str(p.verification.realForce["mobility"]) for p in points],
         "T_eff/T": [p.result and p.result.parameters["meanTemperature"] and str(p.temperatureRatio) for p in points],
         "status": ["; ".join(point.flags) or "ok" for point in points],
     }

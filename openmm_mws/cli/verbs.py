@@ -10,7 +10,7 @@ from openmm import unit
 from .._arguments import positive, whole
 from .._limits import STEPS
 from ..results import Result, Stored, load
-from ..studies import figures, paper, platforms, run
+from ..studies import figures, paper, platforms, run, verifying
 from ..studies.files import Files
 from ..studies.grid import RESULTS, RUNS, SUMMARY
 from ..studies.study import Study
@@ -32,7 +32,7 @@ def _run_files(directory: Path, *, trajectory: bool) -> list[Path]:
     with contextlib.suppress(OSError, ValueError):
         trajectory |= bool(Stored.read(directory / run.CHECKPOINT).notes.get("wantsTrajectory"))
     names = run.CHECKPOINT, run.RESULT, run.CSV, _FIGURE, *(TRAJECTORY, TOPOLOGY) * trajectory
-    return [directory / name for name in names]
+    return [*(directory / name for name in names), verifying.path_for(directory / run.RESULT)]
 
 
 def _mobility(args: argparse.Namespace) -> int:
@@ -67,13 +67,15 @@ def _mobility(args: argparse.Namespace) -> int:
         _refuse_to_overwrite(theirs, "It is not from this run. Move it away, or leave out --trajectory.")
 
     count = settings.particles if loaded is None else loaded.system.getNumParticles()
-    forces = ", ".join(str(force) for force in (settings.make_noise(), settings.make_drive()) if force is not None)
+    forces = ", ".join(map(str, [settings.make_noise(), *settings.make_activity()]))
     step = f"dt {settings.stepSize:g}" + f" in {settings.stages} stages" * (settings.stages > 1)
     print(f"{count} particles, {forces}, {step}, seed {settings.seed}, platform {platform}", flush=True)
     job = run.MobilityRun(settings, args.output, own=own, trajectory=args.trajectory)
     result = job.complete(progress=True, checkpoint_seconds=seconds)
     figures.single(result, args.output / _FIGURE)
     printing.print_result(result, settings, args.voice, own=own is not None)
+    if args.verify and (verification := job.verify(result, progress=True)):
+        print(args.voice.worded(str(verification)))
     print(f"Wrote {run.CSV}, {_FIGURE} and {run.RESULT} to {args.output}")
     return 0
 
@@ -100,7 +102,8 @@ def _harmonic(args: argparse.Namespace) -> int:
 
 
 def _run_study(study: Study, args: argparse.Namespace, curves: str, temperatures: str, own: Files | None = None) -> int:
-    points = sweep(study, args.output, build=own, workers=args.workers, scheduler=args.scheduler, progress=True)
+    where = {"workers": args.workers, "scheduler": args.scheduler}
+    points = sweep(study, args.output, build=own, progress=True, verify=getattr(args, "verify", False), **where)
     paper.draw_fluid(points, args.output / curves, args.output / temperatures)
     printing.print_points(points, args.voice, own=own is not None)
     more = ", the results and their figures" if any(point.result for point in points) else ""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import openmm
 
+from .._platforms import properties_of
 from .._types import Array
 from ..contexts import reading
 from ..contexts.record import LIVE, ForceRecord, Record
@@ -17,10 +18,8 @@ from .terms import Term, compile_force
 
 
 def _helper_for(record: Record, forces: Sequence[ForceRecord], context: openmm.Context) -> openmm.Context:
-    platform = context.getPlatform()
-    kept = {"Threads", "Precision", "DeviceIndex", "OpenCLPlatformIndex", "DeterministicForces"}
-    settings = {name: platform.getPropertyValue(context, name) for name in kept & set(platform.getPropertyNames())}
-    return openmm.Context(record.system(forces), openmm.VerletIntegrator(1), platform, settings)
+    platform, properties = context.getPlatform(), properties_of(context)
+    return openmm.Context(record.system(forces), openmm.VerletIntegrator(1), platform, properties)
 
 
 class Forces:

@@ -182,6 +182,11 @@ class HostGenerator:
         before = internals.plain_save(self._window)
         return surely(work, lambda: internals.plain_load(self._window, before))
 
+    def aside(self, work: Callable[[], T]) -> T:
+        """Run other simulations. Those that were under way go on afterwards as if there had been none."""
+        stream = self._stream
+        return surely(lambda: self.sparing(work), lambda: setattr(self, "_stream", stream))
+
     def reseed(self, seed: int) -> None:
         integrator = openmm.BrownianIntegrator(1, 1, 1)
         integrator.setRandomNumberSeed(seed)

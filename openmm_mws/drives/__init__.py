@@ -3,6 +3,7 @@
 from .base import Drive, DriveProgram, Frame, StoredDrive
 from .brownian import ActiveBrownian
 from .gaussian import ActiveNoise
+from .probe import Probe
 from .shared import SharedNoise
 from .tumbling import RunAndTumble
 
@@ -12,6 +13,7 @@ __all__ = [
     "Drive",
     "DriveProgram",
     "Frame",
+    "Probe",
     "RunAndTumble",
     "SharedNoise",
     "StoredDrive",

@@ -12,7 +12,7 @@ from .. import noise as noises
 from .._arguments import brief, unknown, whole
 from .._limits import DRIVES, PERTURBATIONS, STAGES
 from .._types import Json
-from ..drives import Drive, StoredDrive
+from ..drives import Drive, Probe, StoredDrive
 from ..noise import Noise
 from ..perturbations import Perturbation, StoredPerturbation
 from ..perturbations.base import fitted
@@ -50,6 +50,8 @@ class Recipe:
             raise unknown("scheme", self.scheme, SCHEMES)
         PERTURBATIONS.check(len(self.perturbations), "The integrator")
         DRIVES.check(len(self.drives), "The integrator")
+        if sum(drive.kind == Probe.__name__ for drive in self.drives) > 1:
+            raise ValueError("An integrator takes one Probe. Give it an array if the force differs between particles.")
         object.__setattr__(self, "stages", whole(self.stages, "stages"))
         STAGES.check(self.stages, "The integrator")
         if self.inertial and self.stages > 1:
@@ -93,6 +95,11 @@ class Recipe:
     def variable(self) -> str:
         """The name of the integrator's first global variable, whose value is its `checksum`."""
         return _PREFIX + json.dumps(self.to_json()).encode().hex()
+
+    @property
+    def probe(self) -> int | None:
+        """The place of the Probe among the drives, if there is one."""
+        return next((i for i, drive in enumerate(self.drives) if drive.kind == Probe.__name__), None)
 
     def variants(self) -> tuple["Recipe", ...]:
         """Return the recipe for each way in which the weights of its noise may be read."""

@@ -62,6 +62,7 @@ class Bodies:
         self.members: NDArray[np.intp] = subject.moving() if self.groups is None else np.concatenate(self.groups)
         self._chosen = slice(None) if np.array_equal(self.members, np.arange(len(xi))) else self.members
         self._shares: Any = None
+        self._particles = len(xi)
         self.count = len(self.groups or self.members)
         if self.groups is not None:
             rows = np.repeat(np.arange(self.count), list(map(len, self.groups)))
@@ -75,6 +76,15 @@ class Bodies:
         first = np.moveaxis(values[..., : self._axes], -2, 0)
         summed = (self._shares if power == 1 else self._shares.power(power)) @ first.reshape(len(first), -1)
         return np.moveaxis(summed.reshape(-1, *first.shape[1:]), 0, -2).reshape(*values.shape[:-2], -1)
+
+    def shared(self, forces: Array) -> Array:
+        """Turn forces on the bodies, (bodies, axes), into forces on the particles, (N, 3)."""
+        found = np.zeros((self._particles, 3))
+        if self._shares is None:
+            found[self._chosen, : self._axes] = forces
+        else:
+            found[:, : self._axes] = self._shares.T @ forces
+        return found
 
     def free_mobilities(self, reader: WeightReader) -> Array:
         """Return (paths, axes): the mean response of each free path."""

@@ -1,5 +1,6 @@
 """χ(q, t) and F(q, t) as the run goes."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from .._arguments import brief, unknown
 from .._types import Array, Json, PathLike, Value
-from ..contexts import validity
+from ..contexts import reading, validity
 from ..contexts.binding import Binding
 from ..dynamics.recipe import Recipe
 from ..perturbations import StoredPerturbation, WavePerturbation
@@ -16,10 +17,11 @@ from ..perturbations.base import fitted
 from ..results import DensityResult
 from ..statistics import response
 from ..statistics.correlator import Pairs
+from ..statistics.estimate import Estimate
 from .base import WeightReporter
 from .outputs import Outputs
 from .plan import Plan
-from .sampling import Request, Sample, Sampler, Shapes, Subject, settling_of
+from .sampling import Experiment, Request, Sample, Sampler, Shapes, Subject, settling_of
 
 
 class DensityReporter(WeightReporter[DensityResult]):
@@ -87,6 +89,43 @@ class _Request(Request):
     def sampler(self, subject: Subject) -> Sampler:
         return _Sampler(subject, self)
 
+    def experiment(self, subject: Subject) -> Experiment:
+        return _Experiment(subject, self)
+
+
+def _waves(vectors: Array, positions: Array) -> Array:
+    """Return each vector's cosine and sine, (..., fields, particles), for positions (..., particles, 3)."""
+    phases = vectors @ positions.swapaxes(-1, -2)
+    return np.stack([np.cos(phases), np.sin(phases)], axis=-2).reshape(*phases.shape[:-2], -1, phases.shape[-1])
+
+
+class _Experiment(Experiment):
+    """Each cosine and sine is a potential with a sign of its own: one for each particle, or one for all."""
+
+    field = "limit"
+
+    def __init__(self, subject: Subject, request: _Request) -> None:
+        wave, self._context = request.wave(subject.readers[0].recipe), subject.binding.context
+        self.perturbation, self._vectors = wave.name, np.array(wave.to_json()["waveVectors"])
+        self._chosen, self._count = subject.moving(), len(subject.binding.record.masses)
+        self.signs = 2 * len(self._vectors), 1 if request.collective else len(self._chosen)
+
+    def observe(self) -> Array:
+        waves = _waves(self._vectors, reading.positions(self._context)[self._chosen])
+        return waves.reshape(math.prod(self.signs), -1).mean(axis=1, keepdims=True)
+
+    def amplitudes(self, signs: Array) -> Array:
+        found = np.zeros((len(signs), self._count, 1))
+        found[:, self._chosen, 0] = signs
+        return found
+
+    def response(self, signs: Array, changes: Array, lags: Array) -> dict[str, Array]:
+        return {"limit": 2 * np.mean(changes[:, :, 0] * signs.ravel())}
+
+    def expected(self, result: Any) -> Estimate:
+        # A row has half of χ, and the potentials of all the vectors act at once.
+        return result.limit * (math.sqrt(len(self._vectors)) / 2)
+
 
 class _Sampler(Sampler):
     """The rows are each vector's cosine and sine, for each particle or for all together."""
@@ -116,8 +155,7 @@ class _Sampler(Sampler):
         return values.sum(axis=2) / np.sqrt(values.shape[2]) if self._collective else values.reshape(len(values), -1)
 
     def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
-        phases = self._vectors @ history[:, self._chosen].swapaxes(1, 2)
-        waves = np.stack([np.cos(phases), np.sin(phases)], axis=2).reshape(len(history), -1, len(self._chosen))
+        waves = _waves(self._vectors, history[:, self._chosen])
         values, fields = self._rows(waves)[:, :, None], range(waves.shape[1])
         samples = []
         for reader in self._readers:

@@ -1,7 +1,7 @@
 """χ(t) and MSD(t) as the run goes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,19 +9,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._types import Array, Json, PathLike, Value
+from ..contexts import reading
 from ..contexts.binding import Binding
 from ..contexts.weights import WeightReader
 from ..errors import ReliabilityWarning
 from ..results import MobilityResult
 from ..results.mobility import no_weight
 from ..results.stored import mobility_sums
-from ..statistics import mobility
+from ..statistics import mobility, probe
+from ..statistics.estimate import Estimate
 from ..statistics.travel import Travel
 from .base import WeightReporter
 from .bodies import Bodies, Channels, Groups, checked_groups
 from .outputs import Outputs
 from .plan import Plan
-from .sampling import Request, Sample, Sampler, Shapes, Subject
+from .sampling import Experiment, Request, Sample, Sampler, Shapes, Subject
 
 
 class MobilityReporter(WeightReporter[MobilityResult]):
@@ -30,7 +32,7 @@ class MobilityReporter(WeightReporter[MobilityResult]):
     χ is the paper's ``Σ_k ⟨x⁽ᵏ⁾ p_kk⟩`` for a constant force on one particle, with x taken from the time origin.
     Append the reporter to a Simulation, or `attach` it to a Context, once the system is in its steady state. `result`
     returns a `MobilityResult`. A driven system's particle that has no Gaussian noise of its own has no weight; if one
-    is measured, there is a warning, and all but the MSD and D is NaN.
+    is measured, the integrator needs a `Probe`. Otherwise there is a warning, and all but the MSD and D is NaN.
 
     Parameters
     ----------
@@ -102,12 +104,46 @@ class _Request(Request):
     def sampler(self, subject: Subject) -> Sampler:
         return _Sampler(subject, self)
 
+    def experiment(self, subject: Subject) -> Experiment:
+        return _Experiment(subject, self)
+
+
+class _Experiment(Experiment):
+    """A constant force on each body, with a sign of its own along each axis."""
+
+    field, perturbation = "mobility", None
+
+    def __init__(self, subject: Subject, request: _Request) -> None:
+        self._context, self._tensor = subject.binding.context, request.tensor
+        self._bodies = Bodies(subject, request.groups)
+        self.signs = self._bodies.count, subject.readers[0].dimensions
+
+    def observe(self) -> Array:
+        return self._bodies.flat(reading.positions(self._context)).reshape(self.signs)
+
+    def amplitudes(self, signs: Array) -> Array:
+        return self._bodies.shared(signs)[None]
+
+    def lags(self, time: Array) -> Array:
+        return np.append(0, time)[list(mobility.ends_of_slope(time, 0.5, 1))]
+
+    def response(self, signs: Array, changes: Array, lags: Array) -> dict[str, Array]:
+        tensor = (changes[1] - changes[0]).T @ signs / (len(signs) * (lags[1] - lags[0]))
+        return {"mobility": np.diag(tensor).mean()} | ({"mobilityTensor": tensor} if self._tensor else {})
+
+    def expected(self, result: Any) -> Estimate:
+        if result.parameters.get("weightless"):
+            return Estimate(result.parameters["freeMobility"] * result.time[-1], 0.0)
+        return result.chi[-1]
+
 
 class _Sampler(Sampler):
     def __init__(self, subject: Subject, request: _Request) -> None:
         self._readers, reader = subject.readers, subject.readers[0]
         self._bodies = bodies = Bodies(subject, request.groups)
-        weightless = _weightless(reader, np.unique(bodies.members))
+        self._test_path = _test_path(reader, np.unique(bodies.members))
+        probed = self._test_path is not None
+        weightless = _weightless(reader, np.unique(bodies.members), probed=probed)
         self._channels = [Channels(each, bodies) for each in self._readers]
 
         held = reader.recipe.inertial and any(force.frequency for force in reader.record.forces)
@@ -124,11 +160,13 @@ class _Sampler(Sampler):
             self.parameters |= {
                 "freeMobilities": [bodies.free_mobilities(each).tolist() for each in self._readers],
                 "weightless": weightless,
-                "driven": bool(reader.driven().any()),
+                "driven": any(acts.any() for i, acts in enumerate(reader.driven()) if i != reader.recipe.probe),
+                **({"probe": reader.recipe.probe} if probed else {}),
             }
         self._sums = sums = mobility_sums(reader.recipe.to_json() | self.parameters)
         dofs = bodies.count * reader.dimensions
-        self.shapes = [Shapes((1 + sums.paths, dofs), (each.count, dofs), (sums.count,)) for each in self._channels]
+        origin = 1 + sums.paths + probed, dofs
+        self.shapes = [Shapes(origin, (each.count, dofs), (sums.count,)) for each in self._channels]
         self.provenance, self.settling = {}, 0
 
     def places(self, positions: Array) -> Array:
@@ -141,14 +179,34 @@ class _Sampler(Sampler):
         flat, samples = self._bodies.flat, []
         path = flat(history)
         for reader, channels in zip(self._readers, self._channels, strict=True):
-            now = np.concatenate([reader.differences(path)[None], flat(reader.free_paths(variables))])
+            free = reader.free_paths(variables)
+            now = np.concatenate([reader.differences(path)[None], flat(free)])
             origin = np.concatenate([path[-1:], now[1:, 0]])
             products = mobility.sampler(self._sums, origin, now, channels.coupling)
+            if self._test_path is not None:
+                origin = np.concatenate([origin, flat(self._test_path(free))[None]])
+                products = probe.sampler(self._sums, origin, products)
             samples.append(Sample(origin, channels.weight(reader.wiener(variables)), products))
         return samples
 
 
-def _weightless(reader: WeightReader, chosen: NDArray[np.intp]) -> int:
+def _test_path(reader: WeightReader, chosen: NDArray[np.intp]) -> Callable[[Array], Array] | None:
+    """If a Probe acts on the chosen particles, return what turns the free paths into `statistics.probe`'s test path."""
+    if (index := reader.recipe.probe) is None:
+        return None
+    force = np.broadcast_to(reader.activity[index].force, len(reader.xi))
+    if not force[chosen].any():
+        return None
+    for particle in chosen[force[chosen] == 0][:1]:
+        raise ValueError(
+            f"The Probe acts on some of the measured particles, but not on particle {particle}. Give it a force on "
+            "all of them, or choose those that it probes with atomSubset."
+        )
+    scale = np.divide(reader.xi, force**2, out=np.zeros(len(force)), where=force > 0)[:, None]
+    return lambda free: free[1 + index, 0] * scale
+
+
+def _weightless(reader: WeightReader, chosen: NDArray[np.intp], *, probed: bool) -> int:
     """Return how many of the chosen particles move without a weight. Without drives, that is taken for a mistake."""
     silent = chosen[reader.amplitude[chosen] == 0]
     if len(silent) and not reader.activity:
@@ -156,6 +214,6 @@ def _weightless(reader: WeightReader, chosen: NDArray[np.intp]) -> int:
             f"Particle {silent[0]} has no noise (its temperature is zero), so it has no weight. "
             "Leave it out with atomSubset."
         )
-    if len(silent):
+    if len(silent) and not probed:
         warnings.warn(f"{no_weight(len(silent))} The first is particle {silent[0]}.", ReliabilityWarning, stacklevel=2)
     return len(silent)

@@ -1,11 +1,13 @@
 """The response of any observable as the run goes."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._arguments import brief
 from .._types import Array, Json, PathLike, Value
@@ -15,11 +17,12 @@ from ..contexts.weights import AXES, perturbation_index
 from ..dynamics.recipe import Recipe
 from ..results import ResponseResult
 from ..statistics import response
+from ..statistics.estimate import Estimate
 from .base import WeightReporter
 from .observing import Observer, fingerprint
 from .outputs import Outputs
 from .plan import Plan
-from .sampling import Request, Sample, Sampler, Shapes, Subject, settling_of
+from .sampling import Experiment, Request, Sample, Sampler, Shapes, Subject, settling_of
 
 
 class ResponseReporter(WeightReporter[ResponseResult]):
@@ -36,7 +39,7 @@ class ResponseReporter(WeightReporter[ResponseResult]):
         `PotentialEnergy` and `Pressure` are ready.
     perturbation
         The name of one of the integrator's perturbations, or "x", "y" or "z" for a unit force along that axis on
-        every particle that has a mass.
+        every particle that has a mass. With None it measures only the `mean`, which needs no weight.
     perParticle
         Pair row i of the observable's value with particle i's own weight, and average the rows. That is the response of
         a particle to a perturbation of itself alone, and is far less noisy in a large system.
@@ -50,7 +53,7 @@ class ResponseReporter(WeightReporter[ResponseResult]):
         reportInterval: int,
         maxLag: Value,
         observable: Callable[[Array], Any],
-        perturbation: str,
+        perturbation: str | None = None,
         *,
         perParticle: bool = False,
         atomSubset: Any = None,
@@ -63,7 +66,7 @@ class ResponseReporter(WeightReporter[ResponseResult]):
         plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit, minLag)
         if not callable(observable):
             raise TypeError(f"observable must be a function of the positions, not {brief(observable)}")
-        if not isinstance(perturbation, str):
+        if not isinstance(perturbation, str | None):
             raise TypeError(
                 f"perturbation must be the name under which the integrator has it, not {brief(perturbation)}"
             )
@@ -75,12 +78,12 @@ class ResponseReporter(WeightReporter[ResponseResult]):
 class _Request(Request):
     kind = "response"
     observable: Callable[[Array], Any]
-    perturbation: str
+    perturbation: str | None
     per_particle: bool
 
     def check(self, recipes: Sequence[Recipe]) -> None:
         known = (self.perturbation in (*AXES[: r.dimensions], *(p.name for p in r.perturbations)) for r in recipes)
-        if not any(known):
+        if self.perturbation is not None and not any(known):
             perturbation_index(recipes[-1], self.perturbation)
 
     def describe(self, binding: Binding, indices: list[int] | None) -> Json:
@@ -93,27 +96,69 @@ class _Request(Request):
     def sampler(self, subject: Subject) -> Sampler:
         return _Sampler(subject, self)
 
+    def reads_context(self, subject: Subject) -> bool:
+        return Observer(self.observable, subject.binding, _chosen(subject), 0).is_live(subject.binding)
+
+    def experiment(self, subject: Subject) -> Experiment | None:
+        return None if self.perturbation is None else _Experiment(subject, self, self.perturbation)
+
+
+def _chosen(subject: Subject) -> NDArray[np.int64]:
+    return np.arange(len(subject.binding.record.masses)) if subject.indices is None else np.array(subject.indices)
+
+
+class _Experiment(Experiment):
+    """The perturbation acts with one sign on the whole System, or with a sign of its own on each measured particle."""
+
+    field = "limit"
+
+    def __init__(self, subject: Subject, request: _Request, name: str) -> None:
+        self._context, self._chosen = subject.binding.context, _chosen(subject)
+        self._observer = Observer(request.observable, subject.binding, self._chosen, 0)
+        self._count, constant = len(subject.binding.record.masses), perturbation_index(subject.readers[0].recipe, name)
+        self.perturbation = None if constant is None else name
+        self._along = np.eye(3)[AXES.index(name)] if constant is None else np.ones(3)
+        self.signs = self._chosen.shape if request.per_particle else ()
+
+    def observe(self) -> Array:
+        return self._observer(reading.positions(self._context)[None]).reshape(math.prod(self.signs), -1)
+
+    def amplitudes(self, signs: Array) -> Array:
+        found = np.zeros(self._count)
+        found[self._chosen if self.signs else slice(None)] = signs
+        return np.outer(found, self._along)[None]
+
+    def response(self, signs: Array, changes: Array, lags: Array) -> dict[str, Array]:
+        mean = signs.ravel() @ changes.mean(axis=0) / signs.size
+        return {"limit": mean.reshape(self._observer.first.shape[len(self.signs) :])}
+
+    def expected(self, result: Any) -> Estimate:
+        return Estimate(np.ravel(result.limit.value), np.ravel(result.limit.error))
+
 
 class _Sampler(Sampler):
     def __init__(self, subject: Subject, request: _Request) -> None:
         binding, reader, name = subject.binding, subject.readers[0], request.perturbation
         count = len(reader.masses)
         self._request, self._readers = request, subject.readers
-        self._chosen = np.arange(count) if subject.indices is None else np.array(subject.indices)
-        self._targets = reader.targets(name)
+        self._chosen = _chosen(subject)
         self._among = np.isin(np.arange(count), self._chosen).astype(float) if request.per_particle else 1.0
-        validity.check_perturbation(binding, subject.integrator, name)
-        # This refuses particles without noise.
-        reader.weights(binding.variables_of(subject.integrator), name, self._targets, self._among)
-        if request.per_particle and reader.record.sites[self._chosen].any():
+        # A mean needs no weight, and so no derivatives of Φ and no variants of the noise.
+        order, steps = (0, 1) if name is None else (reader.order, reader.history_length)
+        if name is not None:
+            self._targets = reader.targets(name)
+            validity.check_perturbation(binding, subject.integrator, name)
+            # This refuses particles without noise.
+            reader.weights(binding.variables_of(subject.integrator), name, self._targets, self._among)
+        if name is not None and request.per_particle and reader.record.sites[self._chosen].any():
             raise ValueError(
                 "With perParticle each row is paired with its own particle's weight, and a virtual site has none: its "
                 "parents carry it. Leave the sites out with atomSubset, or do without perParticle."
             )
 
-        self._observer = Observer(request.observable, binding, self._chosen, reader.order)
+        self._observer = Observer(request.observable, binding, self._chosen, order)
         signature = self._observer.signature(binding)
-        if signature is None and reader.history_length > 1 and self._observer.is_live(binding):
+        if signature is None and steps > 1 and self._observer.is_live(binding):
             raise ValueError(
                 "The observable reads the live Context, and not only its argument. It is called with the positions of "
                 "earlier steps too, to take its time derivatives, so its response would be wrong. Compute it from the "
@@ -126,7 +171,7 @@ class _Sampler(Sampler):
                 f"but it returned shape {shape}"
             )
         rows, shape = (shape[0], shape[1:]) if request.per_particle else (1, shape)
-        index = perturbation_index(reader.recipe, name)
+        index = None if name is None else perturbation_index(reader.recipe, name)
         self._explicit = None if index is None else self._observer.explicit(reader.recipe.perturbations[index], binding)
         # The explicit term is a further component, of which only the mean is used.
         self._layout = (rows, int(np.prod(shape)) + (self._explicit is not None))
@@ -141,14 +186,15 @@ class _Sampler(Sampler):
             "observableShape": list(shape),
             **({} if signature is None else {"observableSignature": signature}),
             "perParticle": request.per_particle,
-            "order": reader.order,
+            "order": order,
             **({} if self._explicit is None else {"explicitTerm": True}),
         }
+        orders = [0] if name is None else [each.order for each in self._readers]
         self.shapes = [
-            Shapes(self._layout, (len(each.terms), rows), (response.sums_per_lag(each.order), self._layout[1]))
-            for each in self._readers
+            Shapes(self._layout, (len(response.terms_up_to(n)), rows), (response.sums_per_lag(n), self._layout[1]))
+            for n in orders
         ]
-        self.settling = settling_of(reader)
+        self.settling = 0 if name is None else settling_of(reader)
 
     def _values(self, history: Array) -> Array:
         values = self._observer(history).reshape(len(history), self._layout[0], -1)
@@ -157,6 +203,10 @@ class _Sampler(Sampler):
         return np.concatenate([values, np.full_like(values, self._explicit(history[-1]))], axis=2)
 
     def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
+        if self._request.perturbation is None:
+            now = self._values(history[-1:]) - self._offset
+            products = functools.partial(response.products, now=now, terms=[(0, 0)])
+            return [Sample(now[0], np.zeros((1, self._layout[0])), products)]
         values = self._values(history) - self._offset
         samples = []
         for reader in self._readers:

@@ -3,17 +3,21 @@
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import openmm
 from numpy.typing import NDArray
 
 from .._types import Array, Json
+from ..contexts import validity
 from ..contexts.binding import Binding
-from ..contexts.weights import WeightReader
+from ..contexts.weights import WeightReader, readers_of
 from ..dynamics.recipe import Recipe
+from ..dynamics.variables import recipe_of
+from ..statistics import response
 from ..statistics.correlator import Pairs
+from ..statistics.estimate import Estimate
 from ..statistics.travel import Travel
 
 Shape = tuple[int, ...]
@@ -45,6 +49,12 @@ class Subject:
     indices: list[int] | None
     #: That of the run which is being carried on, or else empty.
     provenance: Json
+
+    @classmethod
+    def of(cls, binding: Binding, indices: list[int] | None) -> "Subject":
+        """Return the subject of a measurement that begins now."""
+        integrator = validity.active_integrator(binding)
+        return cls(binding, integrator, readers_of(integrator, binding.record, recipe_of(integrator)), indices, {})
 
     def moving(self) -> NDArray[np.intp]:
         """Return the particles of the subset, which must have a mass, or else all that have one."""
@@ -88,6 +98,40 @@ class Sampler(abc.ABC):
         return {}
 
 
+class Experiment(abc.ABC):
+    """How a reporter's long-time response is measured with a real force, and without any weight.
+
+    The force is switched on at lag zero, with random signs. It acts on rows, such as particles, that are observed.
+    """
+
+    #: The result's field that it measures.
+    field: str
+    #: The name of the integrator's perturbation that is applied, or None for a constant force.
+    perturbation: str | None
+    #: The shape of the signs. With (), there is one for the whole System.
+    signs: Shape
+
+    @abc.abstractmethod
+    def observe(self) -> Array:
+        """Return what responds, as it is now in the Context: (rows, components)."""
+
+    @abc.abstractmethod
+    def amplitudes(self, signs: Array) -> Array:
+        """Return what multiplies each part of F̂ at unit strength: (parts, N, 3), or what broadcasts to that."""
+
+    def lags(self, time: Array) -> Array:
+        """Return those of a result's lags from which its long-time value is read."""
+        return time[response.lags_of_level(time, 0.5, 1)]
+
+    @abc.abstractmethod
+    def response(self, signs: Array, changes: Array, lags: Array) -> dict[str, Array]:
+        """Return one sample of each field, from the `changes` (lags, rows, components) that unit strength makes."""
+
+    @abc.abstractmethod
+    def expected(self, result: Any) -> Estimate:
+        """Return about how much unit strength changes each component by the longest lag, going by a result."""
+
+
 class Request(abc.ABC):
     """The arguments of one kind of reporter."""
 
@@ -103,3 +147,11 @@ class Request(abc.ABC):
     @abc.abstractmethod
     def sampler(self, subject: Subject) -> Sampler:
         """Return a sampler, or raise ``ValueError`` or ``TypeError`` with the reason why it would be wrong."""
+
+    def reads_context(self, subject: Subject) -> bool:
+        """Tell whether it would go on reading this Context if it were used in another."""
+        return False
+
+    @abc.abstractmethod
+    def experiment(self, subject: Subject) -> Experiment | None:
+        """Return the same measurement with a real force, or None if nothing is perturbed. A sampler has been made."""

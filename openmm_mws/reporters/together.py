@@ -1,4 +1,4 @@
-"""What a runner needs of reporters that a script has made: one checkpoint for all, and what they measure."""
+"""What other parts need of reporters that a script has made: one checkpoint for all, and what they measure."""
 
 import io
 import json
@@ -17,7 +17,9 @@ from ..dynamics import variables
 from ..results import Stored
 from . import checkpoint, conditions
 from .base import WeightReporter
-from .plan import Plan
+from .outputs import Outputs
+from .plan import Plan, Subset
+from .recorder import Recorder
 
 Reporters = Sequence[WeightReporter[Any]]
 
@@ -62,6 +64,17 @@ def plan_of(reporter: WeightReporter[Any]) -> Plan:
 
 def kind_of(reporter: WeightReporter[Any]) -> str:
     return reporter._request.kind
+
+
+def recorder_of(reporter: WeightReporter[Any]) -> Recorder | None:
+    return None if reporter._writer is None else reporter._writer.recorder
+
+
+def twin_of(recorder: Recorder, refinement: int, start: int) -> WeightReporter[Any]:
+    """Return a reporter that writes nothing, for the same long-time values at a step that is so many times shorter."""
+    plan, subset = recorder.plan, None if recorder.indices is None else Subset(tuple(recorder.indices))
+    plan = replace(plan, interval=refinement * plan.interval, subset=subset, start=start, min_lag=None)
+    return WeightReporter(recorder.request, plan, Outputs(None, None, 0))
 
 
 def describe(reporters: Reporters, simulation: app.Simulation) -> Json:

@@ -1,6 +1,16 @@
 """What a measurement gives, and the file that keeps it."""
 
-from .base import Result, checks_unspoken, estimates_of, field_names, from_stored, load, warn_of_checks, warn_of_remarks
+from .base import (
+    Result,
+    checks_unspoken,
+    estimates_of,
+    field_names,
+    from_stored,
+    load,
+    rows_of,
+    warn_of_checks,
+    warn_of_remarks,
+)
 from .density import DensityResult
 from .frequency import FrequencyResult
 from .mobility import MobilityResult
@@ -22,6 +32,7 @@ __all__ = [
     "from_stored",
     "load",
     "merge",
+    "rows_of",
     "warn_of_checks",
     "warn_of_remarks",
 ]

@@ -37,7 +37,7 @@ class Result(Tabular):
     time
         The lags in ps, from one report interval or minLag to maxLag. Beyond 32 reports they are about geometric.
     checks
-        Maps "drift", "length" and "plateau" to a `Check`, and "weights", "isotropy" and "flow" too if they fail.
+        Maps "drift", "length" and "plateau" to a `Check`, and "weights", "isotropy", "flow" and "probe" if they fail.
         Each that failed is also issued as a `ReliabilityWarning`.
     parameters
         Every setting of the integrator, System and reporter that replicas must share, in OpenMM's units.
@@ -157,9 +157,13 @@ def to_stored(result: Result) -> Stored:
     return Stored(result.kind, result.parameters, tuple(result._runs))
 
 
-def estimates_of(result: Result) -> dict[str, Estimate]:
-    """Return each component of the long-time estimates, under a name that suits a column."""
-    rows = result._summary()[1]
+def rows_of(result: Result) -> list[summary.Row]:
+    """Return the long-time estimates that it prints."""
+    return result._summary()[1]
+
+
+def estimates_of(rows: Sequence[summary.Row]) -> dict[str, Estimate]:
+    """Return each component of some long-time estimates, under a name that suits a column."""
     return {name: part for row in rows for name, part in components(row.name, row.estimate, axes=row.axes).items()}
 
 

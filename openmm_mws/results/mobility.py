@@ -16,6 +16,7 @@ from .base import Result
 from .drawing import COLORS, band
 from .frequency import Field, FrequencyResult
 from .persistence import free_mobility, unreached_share
+from .probed import Probed
 from .stored import mobility_sums
 from .summary import Row
 from .tables import components
@@ -25,14 +26,25 @@ if TYPE_CHECKING:
 
 #: A CMMotionRemover may take away this share of the mobility before the result is no longer that of the system.
 _REMOVED_SHARE = 0.1
-_TENSORS = ("chiTensor", "msdTensor", "mobilityTensor", "diffusionTensor")
+_TENSORS = ("chiTensor", "msdTensor", "mobilityTensor", "diffusionTensor", "probeMobilityTensor")
+#: The long-time estimates, and their units.
+_UNITS = {
+    "mobility": "ps/dalton",
+    "diffusion": "nm²/ps",
+    "effectiveTemperature": "K",
+    "driftVelocity": "nm/ps",
+    "mobilityTensor": "ps/dalton",
+    "diffusionTensor": "nm²/ps",
+    "probeMobility": "ps/dalton",
+    "probeMobilityTensor": "ps/dalton",
+}
 
 
 def no_weight(count: int) -> str:
     return (
         f"There is no weight for {count} of the measured particles, which have no Gaussian noise of their own. So χ, μ "
-        "and T_eff are NaN, and only the MSD and D are measured. Give them a temperature above zero or an ActiveNoise, "
-        "or leave them out with atomSubset."
+        "and T_eff are NaN, and only the MSD and D are measured. Add a Probe to the activity, which measures μ with a "
+        "small real force. Or give them a temperature above zero or an ActiveNoise, or leave them out with atomSubset."
     )
 
 
@@ -63,10 +75,13 @@ class MobilityResult(Result):
         With `tensor`: (lags, d, d), for the motion along a under a force along b, and for ⟨Δx_a Δx_b⟩.
     mobilityTensor, diffusionTensor
         With `tensor`: the slopes of the first, and of half the second. The scalars are the means of their diagonals.
+    probeMobility, probeMobilityTensor
+        With a `Probe`: μ from that real force, and with `tensor` its matrix. The Probe's own share is then taken out of
+        the MSD and D. If the particles have no weight, `mobility` and `mobilityTensor` are these, and χ is NaN.
     """
 
     kind = "mobility"
-    fields = ("mobility", "diffusion", "effectiveTemperature", "driftVelocity", "mobilityTensor", "diffusionTensor")
+    fields = tuple(_UNITS)
     chi: Estimate
     msd: Estimate
     mobility: Estimate
@@ -77,11 +92,15 @@ class MobilityResult(Result):
     msdTensor: Estimate
     mobilityTensor: Estimate
     diffusionTensor: Estimate
+    probeMobility: Estimate
+    probeMobilityTensor: Estimate
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
             hint = ": give the MobilityReporter tensor=True" * (name in _TENSORS)
+            if name.startswith("probe") and "probe" not in vars(self).get("parameters", ()):
+                hint = ": give the integrator a Probe that acts on the measured particles"
             raise AttributeError(f"This MobilityResult has no {name!r}{hint}")
 
     def _analyse(self, variants: Sequence[Average]) -> tuple[list[Average], dict[str, Check]]:
@@ -90,32 +109,38 @@ class MobilityResult(Result):
         with np.errstate(divide="ignore", invalid="ignore"):
             mean, covariance = mobility.displacements(sums, variants[0])
         self.driftVelocity = mean.map(lambda m: m[:, short] / self.time[short]).estimate()
+        square, outer = sums.of(variants[0], "square"), sums.of(variants[0], "outer")
+        probed, weightless = Probed.of(parameters, sums, variants[0], self.time), parameters.get("weightless")
+        if probed:
+            square -= _mean_of_diagonal(probed.share)
+            covariance, outer = covariance - probed.share, outer - probed.share
         if about_mean:
-            unlike = self._unlike_drifts(self._slope([covariance]).value / 2)
-            covariance += -np.square(self.time)[:, None, None] * unlike
+            unlike = self._unlike_drifts(self._slope([covariance]).value / 2, probed)
+            outer = covariance = covariance + -np.square(self.time)[:, None, None] * unlike
+            square = _mean_of_diagonal(covariance)
         self._tensors = [self._chi(sums, means, variant) for variant, means in enumerate(variants)]
         self._chis = [_mean_of_diagonal(tensor) for tensor in self._tensors]
-        square = _mean_of_diagonal(covariance) if about_mean else sums.of(variants[0], "square")
         self._spread = square.map(lambda s: s / 2)
 
-        mu, diffusion = self._slope(self._chis), self._slope([self._spread])
-        self.chi, self.msd = blend(self._chis).estimate(), square.map(lambda s: sums.axes * s).estimate()
-        self.mobility, self.diffusion = mu.estimate(), diffusion.estimate()
-        self.effectiveTemperature = ratio_of(diffusion, mu) / BOLTZMANN
         curves = {"the slope of χ": self._chis, "the slope of the MSD": [self._spread]}
+        mu, diffusion = self._slope(self._chis), self._slope([self._spread])
         if sums.tensor:
-            outer = covariance if about_mean else sums.of(variants[0], "outer")
             self.chiTensor, self.msdTensor = self._blended_tensor(self._tensors), outer.estimate()
             self.mobilityTensor = self._blended_tensor([self._slope([tensor]) for tensor in self._tensors])
             self.diffusionTensor = self._slope([outer]).estimate() / 2
             curves |= {"the slope of an entry of χ": self._tensors, "the slope of an entry of the MSD": [outer]}
-
-        weightless = parameters.get("weightless")
         halves = {
             name: (self._slope(each, 0.5, 0.75), self._slope(each, 0.75, 1))
             for name, each in curves.items()
             if not (weightless and "χ" in name)
         }
+        if probed:
+            real = self._add_probe(probed, halves)
+            mu = real if weightless else mu
+        self.chi, self.msd = blend(self._chis).estimate(), square.map(lambda s: sums.axes * s).estimate()
+        self.mobility, self.diffusion = mu.estimate(), diffusion.estimate()
+        self.effectiveTemperature = ratio_of(diffusion, mu) / BOLTZMANN
+
         plateau = self._plateau(halves)
         if plateau.passed and (coasting := self._coasting()):
             plateau = self._settled = coasting
@@ -123,32 +148,49 @@ class MobilityResult(Result):
         self._unlike_axes = isotropy is not None
         if not about_mean:
             about = diffusion.value - 0.75 * self.time[-1] * np.mean(self.driftVelocity.value**2)
-            unlike = self._unlike_drifts(np.full((1, 1), about))
+            unlike = self._unlike_drifts(np.full((1, 1), about), probed)
         self._own_drifts = bool(unlike.any())
         pulled = any(run.monitor_sums.shape[1] == len(checks.MONITORS) for run in self._runs)
+        unmeasured = weightless and not probed
         further = {
-            "weights": Check(False, weightless, no_weight(weightless)) if weightless else None,
+            "weights": Check(False, weightless, no_weight(weightless)) if weightless and unmeasured else None,
             "isotropy": None if sums.tensor else isotropy,
             "flow": None
             if about_mean
             else checks.flow(self.driftVelocity, unlike.item(), self.diffusion, self.time[-1], pulled=pulled),
+            "probe": probed.check(self.diffusion) if probed else None,
         }
         found = {name: check for name, check in further.items() if check is not None}
-        if weightless:
+        if unmeasured:
             return [diffusion], {"plateau": plateau, **found}
         return [mu, diffusion], {"plateau": self._meaningful(plateau), **found}
+
+    def _add_probe(self, probed: Probed, halves: dict[str, tuple[Average, Average]]) -> Average:
+        """Set the Probe's fields, add them to the `halves` that must be on a plateau, and return its scalar."""
+        whole, early, late = probed.mobility(0.5, 1), probed.mobility(0.5, 0.75), probed.mobility(0.75, 1)
+        self.probeMobility = _mean_of_diagonal(whole).estimate()
+        halves["the Probe's mobility"] = _mean_of_diagonal(early), _mean_of_diagonal(late)
+        if self.parameters.get("tensor"):
+            self.probeMobilityTensor = whole.estimate()
+            halves["an entry of the Probe's mobility"] = early, late
+            if self.parameters["weightless"]:
+                self.mobilityTensor = self.probeMobilityTensor
+        return _mean_of_diagonal(whole)
 
     def _coasting(self) -> Check | None:
         """Fail if the particles move much as free ones would, and those would not have lost their momentum."""
         reached, limit = free_mobility(self.parameters, self.time[-1] / 2, self.time[-1])
         return checks.coasting(1 - reached / limit) if self.mobility.value > reached / 2 else None
 
-    def _unlike_drifts(self, diffusion: Array) -> Array:
+    def _unlike_drifts(self, diffusion: Array, probed: Probed | None) -> Array:
         """Return the covariance of the bodies' own drift velocities, or zeros. It has the shape of their D."""
         travels = [run.provenance["travel"] for run in self._runs if "travel" in run.provenance]
         # Particles that have yet to turn cannot be told from ones that drift.
         if checks.persistence(unreached_share(self.parameters, self.time[-1] / 2, self.time[-1])):
             travels = []
+        if probed and travels:  # How far the bodies went over a whole run includes what the Probe did.
+            added = probed.diffusion_over(np.mean([each["time"] for each in travels]))
+            diffusion = diffusion + (added if diffusion.size > 1 else np.diag(added).mean())
         return unlike_drifts(travels, diffusion, self.time[-1])
 
     def _slope(self, curves: Sequence[Average], start: float = 0.5, end: float = 1) -> Average:
@@ -215,18 +257,17 @@ class MobilityResult(Result):
         ]
 
     def _summary(self) -> tuple[str, list[Row]]:
-        tensor, groups = self.parameters.get("tensor", False), self.parameters.get("groups")
-        units = ("ps/dalton", "nm²/ps", "K", "nm/ps", "ps/dalton", "nm²/ps")
-        count = 6 if tensor else 4 if self.parameters.get("removeDrift") else 3
-        rows = [
-            Row(name, getattr(self, name), unit, True) for name, unit in zip(self.fields[:count], units, strict=False)
-        ]
+        parameters, groups = self.parameters, self.parameters.get("groups")
+        hidden = () if parameters.get("tensor") or parameters.get("removeDrift") else ("driftVelocity",)
+        rows = [Row(n, vars(self)[n], unit, True) for n, unit in _UNITS.items() if n in vars(self) and n not in hidden]
+        real = "μ and T_eff" if parameters.get("weightless") else "probeMobility"
         subject = [
             f"Mobility of {len(groups)} groups" if groups else f"Mobility{self._of_whom()}",
             *["a mean over unlike particles"] * (not groups and self._has_unlike_particles()),
             *["a mean over unlike axes"] * self._unlike_axes,
             *["about each one's own drift" if self._own_drifts else "about the mean drift"]
-            * bool(self.parameters.get("removeDrift")),
+            * bool(parameters.get("removeDrift")),
+            *[f"with {real} from a Probe's real force"] * ("probe" in parameters),
         ]
         return ", ".join(subject), rows
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,14 +15,20 @@ from .drawing import COLORS, band
 from .frequency import Field, FrequencyResult, Part
 from .stored import Run
 from .summary import Row
-from .tables import components
+from .tables import components, with_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _largest(average: Average) -> Average:
+    return average.map(lambda values: values.reshape(len(values), -1)[:, np.abs(average.value).argmax()])
+
+
 class ResponseResult(Result):
     """What a `ResponseReporter` measured. Curves have the shape (lags, *shape of the observable).
+
+    Without a perturbation it has only the `mean`, and that is its table.
 
     Attributes
     ----------
@@ -49,16 +55,26 @@ class ResponseResult(Result):
     mean: Estimate
     explicit: Estimate
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            hint = ": give the ResponseReporter a perturbation" * (name in ("response", "terms", "limit"))
+            raise AttributeError(f"This ResponseResult has no {name!r}{hint}")
+
+    @property
+    def _perturbed(self) -> bool:
+        return self.parameters["perturbation"] is not None
+
     def _analyse(self, variants: Sequence[Average]) -> tuple[list[Average], dict[str, Check]]:
         shape, terms = tuple(self.parameters["observableShape"]), response.terms_up_to(self.parameters["order"])
 
         size = math.prod(shape)
         means = variants[0].map(lambda m: m[:, self._short, -response.MOMENTS]) + self._offset(self._runs[0])
         self._explicit = means.map(lambda m: m[:, -1] if "explicitTerm" in self.parameters else 0 * m[:, -1])
-        self.mean, self.explicit = (
-            means.map(lambda m: m[:, :size].reshape(len(m), *shape)).estimate(),
-            self._explicit.estimate(),
-        )
+        mean = means.map(lambda m: m[:, :size].reshape(len(m), *shape))
+        self.mean, self.explicit = mean.estimate(), self._explicit.estimate()
+        if not self._perturbed:
+            return [_largest(mean)], {}
 
         def by_term(means: Average) -> Average:
             """Return (lags, terms, *shape). A variant of lower order has none of the last terms."""
@@ -79,12 +95,12 @@ class ResponseResult(Result):
         self.terms = {term: every[:, i] for i, term in enumerate(terms)}
         limit, halves = level(0.5, 1), (level(0.5, 0.75), level(0.75, 1))
         self.limit = limit.estimate()
-        largest = np.abs(limit.value).argmax()
-        headline = limit.map(lambda values: values.reshape(len(values), -1)[:, largest])
-        return [headline], {"plateau": self._plateau({"the response": halves})}
+        return [_largest(limit)], {"plateau": self._plateau({"the response": halves})}
 
     def atFrequency(self, omega: Value) -> FrequencyResult:
         """Return the complex susceptibility at angular frequencies `omega`, within the range of `MobilityResult`'s."""
+        if not self._perturbed:
+            raise ValueError("There is no susceptibility without a perturbation. Give the ResponseReporter one.")
         frequencies = self._frequencies(omega)
         real, imaginary = frequencies.susceptibility(self._implicit)
         if "explicitTerm" in self.parameters:
@@ -102,6 +118,8 @@ class ResponseResult(Result):
 
     def _summary(self) -> tuple[str, list[Row]]:
         name, perturbation = self.parameters["observable"], self.parameters["perturbation"]
+        if not self._perturbed:
+            return f"Mean of Φ = {name}{self._of_whom()}", [Row("mean", self.mean, "units of Φ")]
         per = (
             "per kJ/mol/nm" if perturbation not in self.parameters["perturbations"] else f"per unit of {perturbation!r}"
         )
@@ -114,15 +132,22 @@ class ResponseResult(Result):
             *[Row("explicit", self.explicit, f"units of Φ {per}")] * ("explicitTerm" in self.parameters),
         ]
 
+    def table(self) -> dict[str, Array]:
+        """Return the columns of its CSV file, by name: the time and each curve, or else the mean, with errors."""
+        if self._perturbed:
+            return super().table()
+        return {name: np.atleast_1d(value) for name, value in with_errors(components("mean", self.mean)).items()}
+
     def _curves(self) -> dict[str, Estimate]:
         curves = {"response": self.response, **{f"term{j}{k}": term for (j, k), term in self.terms.items()}}
         return {name: part for label, curve in curves.items() for name, part in components(label, curve, 1).items()}
 
     def _draw(self, ax: "Axes") -> None:
-        if self.response.value.ndim > 1:
-            limit = Estimate(self.limit.value.ravel(), self.limit.error.ravel())
-            band(ax, np.arange(limit.value.size, dtype=float), limit, color=COLORS[0], marker=".")
-            ax.set(xlabel="component of the observable", ylabel="long-time d⟨Φ⟩/dλ")
+        if not self._perturbed or self.response.value.ndim > 1:
+            shown, label = (self.limit, "long-time d⟨Φ⟩/dλ") if self._perturbed else (self.mean, "⟨Φ⟩")
+            flat = Estimate(np.ravel(shown.value), np.ravel(shown.error))
+            band(ax, np.arange(flat.value.size, dtype=float), flat, color=COLORS[0], marker=".")
+            ax.set(xlabel="component of the observable", ylabel=label)
             return
         band(ax, self.time, self.response, color=COLORS[-1], label="response")
         if len(self.terms) > 1:

@@ -41,7 +41,8 @@ def mobility_sums(parameters: Json) -> mobility.Sums:
     DRIVES.check(drives, "it")
     if axes not in (2, 3):
         raise ValueError(f"it has {axes!r} dimensions")
-    return mobility.Sums(1 + drives, axes, tensor="tensor" in parameters, drift="removeDrift" in parameters)
+    tensor, drift, probe = (name in parameters for name in ("tensor", "removeDrift", "probe"))
+    return mobility.Sums(1 + drives, axes, tensor=tensor, drift=drift, probe=probe)
 
 
 def upgraded(kind: str, parameters: Json, runs: Sequence[Run]) -> tuple[Run, ...]:

@@ -18,7 +18,7 @@ class Sums:
     There are `paths` free paths, one for the bath and one for each drive, and the real path comes before them.
     """
 
-    def __init__(self, paths: int, axes: int, *, tensor: bool, drift: bool) -> None:
+    def __init__(self, paths: int, axes: int, *, tensor: bool, drift: bool, probe: bool = False) -> None:
         self.paths, self.axes, self.tensor = paths, axes, tensor
         self.shapes: dict[str, tuple[int, ...]] = {
             "square": (),
@@ -33,6 +33,9 @@ class Sums:
         if tensor:
             rows = (1 + paths) * axes
             self.shapes |= {"tensor pulses": (rows, axes), "tensor products": (rows, paths * axes)}
+        if probe:
+            rows = (2 + paths) * axes
+            self.shapes |= {"probe products": (rows, rows), "probe mean": (rows,)}
         ends = list(itertools.accumulate(map(math.prod, self.shapes.values()), initial=0))
         self._places = dict(zip(self.shapes, map(slice, ends, ends[1:]), strict=True))
         self.count = ends[-1]
@@ -128,7 +131,7 @@ def chi(sums: Sums, means: Average, time: Array, short: int, free_mobilities: Ar
     steps = pulses.map(lambda p: p[:, :, :size])
     if free_mobilities is not None:
         products = sums.view(means.value, "tensor products" if sums.tensor else "products")
-        slopes = _regression(products[:, :size], products[:, size:])
+        slopes = regression(products[:, :size], products[:, size:])
         known = np.vstack([np.diag(row) if sums.tensor else row.mean() for row in free_mobilities])
         widths = np.concatenate([time[:short], np.diff(time[short:], prepend=0)])
         steps = steps - pulses.map(lambda p: slopes @ p[:, :, size:]) + slopes @ known * widths[:, None, None]
@@ -140,7 +143,7 @@ def chi(sums: Sums, means: Average, time: Array, short: int, free_mobilities: Ar
     return steps.map(lambda s: np.concatenate([s[:, :short], s[:, short:].cumsum(axis=1)], axis=1))
 
 
-def _regression(covariances: Array, variances: Array) -> Array:
+def regression(covariances: Array, variances: Array) -> Array:
     """Return the least-squares slopes of some real coordinates on the free ones. One that never moves gets none."""
     sizes = np.sqrt(np.einsum("laa->la", variances))[:, None]
     sizes = np.where(sizes > 0, sizes, 1)
@@ -148,9 +151,15 @@ def _regression(covariances: Array, variances: Array) -> Array:
     return covariances / sizes @ inverse / sizes
 
 
-def slope(curve: Average, time: Array, start: float, end: float) -> Average:
-    """Return the slope of a curve through the origin, between the lags nearest to two fractions of the longest."""
+def ends_of_slope(time: Array, start: float, end: float) -> tuple[int, int]:
+    """Return which lags are nearest to two fractions of the longest. They are counted from 1, and 0 is no lag."""
     time = np.append(0, time)
     last = max(1, int(np.abs(time - end * time[-1]).argmin()))
-    first = min(last - 1, int(np.abs(time - start * time[-1]).argmin()))
+    return min(last - 1, int(np.abs(time - start * time[-1]).argmin())), last
+
+
+def slope(curve: Average, time: Array, start: float, end: float) -> Average:
+    """Return the slope of a curve through the origin, between the lags nearest to two fractions of the longest."""
+    first, last = ends_of_slope(time, start, end)
+    time = np.append(0, time)
     return curve.map(lambda c: (c[:, last - 1] - (c[:, first - 1] if first else 0)) / (time[last] - time[first]))

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._types import Array
 from .correlator import Pairs
@@ -81,8 +82,13 @@ def term_curves(means: Average, terms: list[tuple[int, int]], short: int) -> Ave
     return means.map(centre)
 
 
-def level(curve: Average, time: Array, start: float, end: float) -> Average:
-    """Return the mean of a curve over the lags between two fractions of the longest."""
+def lags_of_level(time: Array, start: float, end: float) -> NDArray[np.bool]:
+    """Tell which lags lie between two fractions of the longest. The nearest to the second always counts."""
     inside = (time >= start * time[-1]) & (time <= end * time[-1])
     inside[np.abs(time - end * time[-1]).argmin()] = True
-    return curve.map(lambda c: c[:, inside].mean(axis=1))
+    return inside
+
+
+def level(curve: Average, time: Array, start: float, end: float) -> Average:
+    """Return the mean of a curve over the lags between two fractions of the longest."""
+    return curve.map(lambda c: c[:, lags_of_level(time, start, end)].mean(axis=1))

@@ -13,6 +13,7 @@ from .._files import writable
 from .._types import Json
 from ..errors import ReliabilityWarning
 from ..results import Stored, checks_unspoken, load, merge
+from . import verifying
 from .carrying import Surroundings
 from .executors import Executor, Refused
 from .runner import CHECKPOINT
@@ -85,7 +86,7 @@ def complete(
     begun = (next((task for task in each if task.doubted and task.has_begun()), None) for each in replicas.values())
     doubted = [task.directory.name for task in begun if task is not None]
     try:
-        outcomes = run(doubted, "verify", total=len(doubted), desc="comparing") if doubted else {}
+        outcomes = run(doubted, "compare", total=len(doubted), desc="comparing") if doubted else {}
         outcomes |= run(pending, "work", total=len(tasks), initial=len(tasks) - len(pending))
     except Refused as refusal:
         raise ValueError(str(refusal)) from None
@@ -116,4 +117,9 @@ def _merged(
     kept = {label: root / RESULTS / (f"{name}.{label}.npz" if len(results) > 1 else f"{name}.npz") for label in results}
     for label, result in results.items():
         result.save(kept[label])
-    return ScanPoint(point, results, tuple(reasons), kept, name)
+    verified = {
+        label: verifying.verdict(result, [task.directory / f"{label}.npz" for task in finished])
+        for label, result in results.items()
+        if replicas[0].verifies
+    }
+    return ScanPoint(point, results, tuple(reasons), kept, name, verified)

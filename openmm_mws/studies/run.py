@@ -15,7 +15,8 @@ from ..contexts import reading
 from ..integrators import InertialMalliavinIntegrator, MalliavinIntegrator
 from ..reporters import MobilityReporter
 from ..results import MobilityResult, Stored
-from . import continuing, platforms
+from ..verification import Verification
+from . import continuing, platforms, verifying
 from .files import Files, Loaded
 from .models import DRIVES, MODELS
 from .runner import CHECKPOINT, Annotator, Goal, Results, Runner
@@ -61,9 +62,9 @@ def refuse_other_settings(path: Path, settings: Settings) -> None:
 
 
 def goal_of(settings: Settings) -> Goal:
-    """Swimmers at 0 K have no weight, so the target is for D. Running on cannot help a fluid that has frozen."""
+    """Swimmers at 0 K have no μ without a Probe, so the target is for D. Running on cannot help a frozen fluid."""
     weightless = not settings.temperature and (not settings.speed or DRIVES[settings.drive].pace != "driveTime")
-    targets = {"diffusion" if weightless else "effectiveTemperature": settings.targetError}
+    targets = {"diffusion" if weightless and not settings.probe else "effectiveTemperature": settings.targetError}
     return Goal(settings.start + settings.steps(settings.time), targets if settings.targetError else {}, is_crystal)
 
 
@@ -85,7 +86,7 @@ def make_simulation(settings: Settings, build: Builder | None = None, threads: i
         settings.make_noise(),
         dimensions=settings.dimensions,
         stages=settings.stages,
-        activity=settings.make_drive(),
+        activity=settings.make_activity(),
     )
     integrator.setRandomNumberSeed(settings.seed)
     platform = openmm.Platform.getPlatformByName("CPU" if name == "compiled" else name)
@@ -170,3 +171,9 @@ class MobilityRun:
     def complete(self, *, progress: bool = False, checkpoint_seconds: float = 60) -> MobilityResult:
         self._runner.save()  # From here on the directory knows its settings.
         return self._runner.run(checkpoint_seconds, progress=progress)[LABEL]
+
+    def verify(self, result: MobilityResult, *, progress: bool = False) -> Verification | None:
+        """Return the verdict on the `result` of `complete`. What was measured for it before is used again."""
+        runner = self._runner
+        verifying.ensure(runner.simulation, runner.reporters[LABEL], runner.directory / RESULT, progress=progress)
+        return verifying.verdict(result, [runner.directory / RESULT])

@@ -18,7 +18,7 @@ from .._arguments import unknown
 from ..dynamics.variables import step_size
 from ..errors import blown_up
 from ..reporters import WeightReporter, result_so_far, together
-from ..results import estimates_of
+from ..results import estimates_of, rows_of
 from ..statistics.checks import MIN_LAGS_PER_RUN
 from ..statistics.estimate import Estimate
 from . import continuing
@@ -34,8 +34,13 @@ _LOOKS_APART = 1.1
 
 def columns_of(results: Results) -> dict[str, Estimate]:
     """Return the long-time estimates under their names in the summary."""
-    prefixes = {label: f"{label}_" * (len(results) > 1) for label in results}
-    return {prefixes[k] + name: value for k, result in results.items() for name, value in estimates_of(result).items()}
+    return labelled({label: estimates_of(rows_of(result)) for label, result in results.items()})
+
+
+def labelled(estimates: Mapping[str, Mapping[str, Estimate]]) -> dict[str, Estimate]:
+    """Join the estimates of each reporter. If there are several, its label goes before their names."""
+    prefixes = {label: f"{label}_" * (len(estimates) > 1) for label in estimates}
+    return {prefixes[label] + name: value for label, each in estimates.items() for name, value in each.items()}
 
 
 @dataclass(frozen=True)

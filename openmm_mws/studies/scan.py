@@ -34,6 +34,7 @@ def scan(
     scheduler: Any = None,
     progress: bool = True,
     checkpointSeconds: float = 60,
+    verify: bool = False,
 ) -> Scan:
     """Run ``build(seed, **point)`` for every point of a grid, in separate processes, and return a `Scan`.
 
@@ -63,6 +64,9 @@ def scan(
     scheduler
         The address of a Dask scheduler, a cluster or a Client, to use instead. Its workers must see `output` at the
         same path.
+    verify
+        Whether to `verify` each reporter at the end of each run, also of those that are done already. The summary then
+        has the values at half the step and from a real force, pooled over the replicas, and the verdict as status.
     """
     if not callable(build):
         raise TypeError(f"build must be a function that returns a Simulation, not {brief(build)}")
@@ -84,6 +88,7 @@ def scan(
                 seconds,
                 known={"point": values.identity(point)},
                 offers_run=offers_run,
+                verifies=bool(verify),
             )
             for replica in range(replicas)
         ]

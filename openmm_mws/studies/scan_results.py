@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from .._arguments import brief, unknown
@@ -10,11 +11,15 @@ from .._types import Json
 from ..results import checks_unspoken, load
 from ..results.drawing import Mark, axes_or_new, estimates_against, literal
 from ..results.tables import Tabular
-from . import values
-from .runner import Results, columns_of
+from ..statistics.estimate import Estimate
+from ..verification import Verification
+from . import derivatives, values, verifying
+from .runner import Results, columns_of, labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Verifications = Mapping[str, Verification | None]
 
 _FLAGS = {
     "drift": "drifts",
@@ -23,6 +28,7 @@ _FLAGS = {
     "weights": "no weight",
     "isotropy": "anisotropic",
     "flow": "flows",
+    "probe": "probe too strong",
 }
 
 
@@ -44,14 +50,27 @@ class ScanPoint:
         "failed", and a word for each check that its results did not pass.
     failures
         What stopped each replica that did not finish.
+    verifications
+        With `verify`: each reporter's `Verification`, by its label. It is None if that could not be done.
     """
 
+    verifications: Verifications = MappingProxyType({})
+
     def __init__(
-        self, parameters: Json, merged: Results, failures: tuple[str, ...], files: Mapping[str, Path], name: str
+        self,
+        parameters: Json,
+        merged: Results,
+        failures: tuple[str, ...],
+        files: Mapping[str, Path],
+        name: str,
+        verifications: Verifications,
     ) -> None:
         results = list(merged.values())
         self.parameters, self.failures, self._files = parameters, failures, files
         self.estimates, self.flags = columns_of(merged), flags_of(results, failures)
+        self.verifications = verifications
+        self.estimates |= labelled({label: each.columns() if each else {} for label, each in verifications.items()})
+        self.flags = list(dict.fromkeys(self.flags + verifying.flags_of(verifications.values())))
         self._cells = {
             "replicas": len(results[0].provenance) if results else 0,
             "run_time": results[0].duration if results else "",
@@ -122,6 +141,24 @@ class Scan(Tabular, Sequence[ScanPoint]):
             )
             table[free] = column
         return table
+
+    def derivative(self, parameter: str, column: str) -> Estimate:
+        """Return the derivative of a measured `column` by a numeric `parameter`, with an entry for each point.
+
+        Each is the slope of the parabola through the point and its two nearest in the order of that parameter, with all
+        others the same. If there are only two values, both get the slope between them, which is that of their middle. A
+        point with no result or no neighbour gets NaN. The parameter is in OpenMM's units. Neighbouring entries share
+        their runs, so their errors are not independent.
+
+        A `ReliabilityWarning` says where the slope clearly changes by over 20% from one interval to the next, so that
+        the grid may be too coarse.
+        """
+        if parameter not in self._names:
+            raise unknown("parameter", parameter, self._names)
+        if column not in self._measured:
+            raise unknown("column", column, self._measured)
+        points = [(point.parameters, point.estimates.get(column)) for point in self._points]
+        return derivatives.along(parameter, column, points)
 
     def plot(self, x: str, y: str, ax: "Axes | None" = None) -> "Axes":
         """Draw the estimate `y` against the parameter `x`, with a line for each value of the rest, and return the axes.

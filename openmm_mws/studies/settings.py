@@ -9,14 +9,14 @@ from openmm import unit
 
 from .._arguments import BOLTZMANN, brief, finite_array, positive, unknown, whole
 from .._limits import PARTICLES, STAGES, STEPS
-from ..drives import Drive
+from ..drives import Drive, Probe
 from ..noise import Noise, sources_of
 from ..reporters.bodies import checked_groups
 from .models import DRIVES, MODELS, NOISES, Model
 
 PLATFORMS = ("auto", "compiled", "CUDA", "HIP", "OpenCL", "CPU", "Reference")
 PLATFORM_HELP = f"one of {', '.join(PLATFORMS)} (default: auto, a GPU if there is one and otherwise compiled)"
-_TIME, _RATE = unit.picosecond, unit.picosecond**-1
+_TIME, _RATE, _FORCE = unit.picosecond, unit.picosecond**-1, unit.kilojoule_per_mole / unit.nanometer
 
 
 class Option(NamedTuple):
@@ -113,6 +113,10 @@ class Common:
     tensor: bool = _setting(False, "--tensor", bool, "measure μ and D as matrices too")
     removeDrift: bool = _setting(False, "--remove-drift", bool, "take the MSD about a steady drift")
     groups: Any = _setting(None, "--groups", list, "measure centres: 'molecules', or indices such as '[[0,1],[2,3]]'")
+    probe: Any = _setting(None, "--probe", _FORCE, "also measure μ with a real force of this size; it needs no bath")
+    probeTime: Any = _setting(
+        None, "--probe-time", _TIME, "how long that force keeps its sign (default: 5 longest lags)"
+    )
 
 
 #: Those of `Common` that only a System of the user's own can differ in; the ready fluids' reduced units fix them.
@@ -121,6 +125,8 @@ OWN_SYSTEM = ("temperature", "frictionCoeff", "dimensions", "inertial")
 READY_FLUID, REQUIRED_WITH_FILES = ("model", "particles", "density"), ("temperature", "stepSize", "maxLag")
 #: A System of the user's own is equilibrated for this many of its longest lags, by default.
 LAGS_TO_EQUILIBRATE = 2
+#: A Probe keeps its signs for this many of them.
+_LAGS_TO_HOLD = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,6 +175,8 @@ class Settings(Common, Place):
             self._put("persistenceTime", None)
         elif self.persistenceTime is None:
             raise ValueError(f"The noise {self.noise!r} needs a persistence time")
+        if isinstance(self.probe, int | float) and self.probe == 0:
+            Probe(0, 1)  # For its advice.
         for name, option in options(Settings).items():
             if getattr(self, name) is not None or getattr(Settings, name) is not None:
                 self._put(name, option.checked(getattr(self, name), name))
@@ -183,6 +191,10 @@ class Settings(Common, Place):
             raise ValueError(f"dimensions must be 2 or 3, not {self.dimensions}")
         self._check_drive()
         self._choose_times()
+        if self.probe is not None:
+            self._default("probeTime", _LAGS_TO_HOLD * self.maxLag)
+        elif self.probeTime is not None:
+            raise ValueError("probeTime needs a probe, which is the size of the force")
 
     def _check_drive(self) -> None:
         taken = settings_of_drive(self.drive)
@@ -227,11 +239,10 @@ class Settings(Common, Place):
     def make_noise(self) -> Noise:
         return NOISES[self.noise](persistenceTime=self.persistenceTime)
 
-    def make_drive(self) -> Drive | None:
-        if self.drive is None:
-            return None
-        kind = DRIVES[self.drive]
-        return kind.make(self.speed, getattr(self, kind.pace), self.angularVelocity)
+    def make_activity(self) -> list[Drive]:
+        kind = DRIVES.get(self.drive)
+        drives = [] if kind is None else [kind.make(self.speed, getattr(self, kind.pace), self.angularVelocity)]
+        return drives + ([] if self.probe is None else [Probe(self.probe, self.probeTime)])
 
     def physics(self) -> dict[str, Any]:
         """Return what defines the trajectory and its sampling, as against where it runs and when it stops."""

@@ -74,6 +74,8 @@ class Study(Common, _First):
         "yukawa" for `YukawaFluid`, or "discs" for `WCADiscs`.
     minLag, atomSubset, tensor, removeDrift, groups
         The reporter's. A `minLag` of under three steps is taken as three, and `atomSubset` is an MDTraj selection.
+    probe, probeTime
+        The force of a `Probe`, and its holdTime, which is five times maxLag by default.
     drives, speeds
         Names among "brownian", "tumbling", "ou", "psd1" and "psd2", and the speeds at which each is run.
     rotationalDiffusions, tumbleRates, driveTimes, angularVelocities

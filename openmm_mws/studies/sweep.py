@@ -10,7 +10,8 @@ from .._files import write_csv
 from .._types import Json, PathLike
 from ..results import MobilityResult, Stored
 from ..statistics.estimate import Estimate
-from . import grid, platforms, run, values
+from ..verification import Verification
+from . import grid, platforms, run, values, verifying
 from .executors import Executor
 from .files import Files
 from .run import LABEL, RESULT, Builder
@@ -27,7 +28,7 @@ class Point:
 
     `result` merges the replicas that finished, and is None if none did. `failures` says what stopped the others.
     `activity` has the point's "drive" and that drive's settings, such as "speed", if it has one. A run from a user's
-    files has no `density`.
+    files has no `density`. A sweep with `verify` gives it a `verification`, unless that could not be done.
     """
 
     noise: str
@@ -36,6 +37,9 @@ class Point:
     result: MobilityResult | None
     failures: tuple[str, ...] = ()
     activity: Json = dataclasses.field(default_factory=dict, hash=False)
+    verification: Verification | None = None
+    #: What a sweep with `verify` adds to the `flags`.
+    _verdict: tuple[str, ...] = ()
 
     def __setstate__(self, state: Json) -> None:
         """One that was pickled by release 0.1 has no activity."""
@@ -56,7 +60,8 @@ class Point:
     def flags(self) -> list[str]:
         """Whichever of "failed" and "crystallised" apply, and a word for each check that did not pass."""
         frozen = ["crystallised"] if self.result is not None and run.is_crystal({LABEL: self.result}) else []
-        return flags_of([], self.failures) + frozen + flags_of([self.result] if self.result else [], ())
+        checks = flags_of([self.result] if self.result else [], ())
+        return list(dict.fromkeys([*flags_of([], self.failures), *frozen, *checks, *self._verdict]))
 
     def _row(self) -> dict[str, Any]:
         row: dict[str, Any] = dict.fromkeys(_COLUMNS, "")
@@ -67,6 +72,9 @@ class Point:
             row |= {"dt": result.parameters["stepSize"], "max_lag": float(result.time[-1]), "run_time": result.duration}
             row |= {"q6_start": self._q6("q6Start"), "q6_end": self._q6("q6End")}
             measured = {"mobility": result.mobility, "diffusion": result.diffusion, "teff_ratio": self.temperatureRatio}
+            measured |= {"probeMobility": result.probeMobility} if "probe" in result.parameters else {}
+            further = self.verification.columns() if self.verification else {}
+            measured |= {name: further[name] for name in _VERIFIED if name in further}
             for name, estimate in measured.items():
                 row |= {name: estimate.value, f"{name}_error": estimate.error}
         return row | self.activity
@@ -90,13 +98,15 @@ _COLUMNS = (
     *("q6_start", "q6_end", "status", "failure"),
 )
 
+_VERIFIED = ("mobility_halfStep", "mobility_realForce", "diffusion_halfStep")
+
 
 def saved_file(*directories: Path) -> Path | None:
     """Return a file that holds the settings of the first of these runs that has begun."""
     return next(filter(Path.exists, (d / name for d in directories for name in (RESULT, CHECKPOINT))), None)
 
 
-def _task(directory: Path, settings: Settings, seconds: float, *, own: bool) -> Task:
+def _task(directory: Path, settings: Settings, seconds: float, *, own: bool, verify: bool) -> Task:
     """How far a run is follows from its result, since the mobility verb may have carried it on."""
     saved, step = saved_file(directory), 0
     if saved is not None:
@@ -117,6 +127,7 @@ def _task(directory: Path, settings: Settings, seconds: float, *, own: bool) -> 
         doubted=own,  # The settings say all about a ready fluid.
         saves_at_once=True,  # From then on the folder knows its settings.
         cost=settings.maxLag / settings.stepSize * settings.stages,
+        verifies=verify,
     )
 
 
@@ -154,6 +165,7 @@ def sweep(
     scheduler: Any = None,
     progress: bool = False,
     checkpointSeconds: float = 60,
+    verify: bool = False,
 ) -> list[Point]:
     """Run every point of a study in separate processes, and return a `Point` for each.
 
@@ -171,6 +183,8 @@ def sweep(
     scheduler
         The address of a Dask scheduler, a cluster or a Client, to use instead. Its workers must see `output` at the
         same path.
+    verify
+        As for `scan`.
     """
     study._check_model(fluid=build is None)
 
@@ -185,11 +199,15 @@ def sweep(
     for name, replicas in _with_digits_of_folders(study, root)._points().items():
         directories = [grid.run_directory(root, name, i) for i in range(len(replicas))]
         pairs = zip(directories, _as_begun(study, replicas, directories), strict=True)
-        tasks[name] = [_task(*pair, checkpointSeconds, own=build is not None) for pair in pairs]
+        tasks[name] = [_task(*pair, checkpointSeconds, own=build is not None, verify=bool(verify)) for pair in pairs]
         places[name] = dataclasses.asdict(replicas[0])
     found = grid.complete(places, tasks, root, functools.partial(run.build, build), executor, progress=progress)
     points = [_point(point.parameters, point.result, point.failures, files=files) for point in found]
+    for i, verifications in enumerate(point.verifications for point in found):
+        verdict = tuple(verifying.flags_of(verifications.values()))
+        points[i] = dataclasses.replace(points[i], verification=verifications.get(LABEL), _verdict=verdict)
     driven = [name for name in DRIVE_SETTINGS if any(name in point.activity for point in points)]
-    columns = [*_COLUMNS[:3], *driven, *_COLUMNS[3:]]
+    added = [*["probeMobility"] * bool(study.probe), *_VERIFIED * bool(verify)]
+    columns = [*_COLUMNS[:3], *driven, *_COLUMNS[3:], *(name + end for name in added for end in ("", "_error"))]
     write_csv(root / grid.SUMMARY, columns, ([point._row().get(name, "") for name in columns] for point in points))
     return points

@@ -19,7 +19,7 @@ from ..contexts import loading, validity
 from ..reporters import WeightReporter, together
 from ..results import field_names, load
 from ..results.comparing import differences
-from . import continuing
+from . import continuing, verifying
 from .keeping import Keeper
 from .pool import Refused
 from .runner import CHECKPOINT, Goal, Runner
@@ -105,6 +105,8 @@ class Task:
     saves_at_once: bool = False
     #: The costliest go first, so that all end together.
     cost: float = 0
+    #: Whether to `verify` each reporter once the run has reached its goal.
+    verifies: bool = False
 
     def _record(self) -> Json:
         return {"seed": self.seed, "labels": [], "made": {}, "step": 0} | read_record(self.directory) | self.known
@@ -117,6 +119,9 @@ class Task:
         return any(map(Path.exists, [self.directory / CHECKPOINT, *self.files()]))
 
     def is_done(self) -> bool:
+        return self._has_reached_goal() and not (self.verifies and None in map(verifying.evidence_of, self.files()))
+
+    def _has_reached_goal(self) -> bool:
         record, files = self._record(), self.files()
         if record["seed"] != self.seed and self.has_begun():
             raise ValueError(f"{self.directory} is from a scan with another seed. Use another output directory.")
@@ -162,7 +167,7 @@ class Task:
             )
         return made
 
-    def verify(self, build: Any) -> None:
+    def compare(self, build: Any) -> None:
         """Raise `Refused` if `build` no longer makes what the run's files are of."""
         with self._built(build, resuming=True):
             pass
@@ -195,6 +200,8 @@ class Task:
             runner.run(self.checkpoint_seconds, before_saving=write)
             record["step"] = simulation.currentStep
             write()
+            for label, reporter in reporters.items() if self.verifies else ():
+                verifying.ensure(simulation, reporter, self.directory / f"{label}.npz")
 
     def _is_private(self, path: Path) -> bool:
         return path.is_relative_to(self.directory) or str(self.seed) in str(path)
@@ -203,6 +210,7 @@ class Task:
         """Let the run replace its own files. Results that have lost their checkpoint are kept like any other file."""
         results = {self.directory / f"{label}.npz" for label in reporters}
         ours = {self.directory / name for name in (RECORD, CHECKPOINT, *(f"{label}.csv" for label in reporters))}
+        ours |= set(map(verifying.path_for, results))
         for path in (ours | results) & {stream.path for stream in continuing.streams_of(simulation)}:
             raise Refused(f"A reporter of build's writes to {path}, which the scan needs itself. Choose another name.")
         tables = filter(None, map(together.file_of, reporters.values()))

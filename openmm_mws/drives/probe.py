@@ -1,0 +1,58 @@
+"""A small real force, whose effect gives the mobility."""
+
+import numpy as np
+from openmm import unit
+from scipy import special
+
+from .._arguments import positive
+from .._types import Array, Value
+from .base import Drive, DriveProgram, Frame, strength
+
+
+class Probe(Drive):
+    """±`force` on every moving coordinate, with independent signs that are drawn afresh at the rate 1/`holdTime`.
+
+    A `MobilityReporter` then also gives `probeMobility`, from how far the particles follow it, and takes the probe's
+    own share out of the MSD and D. Where there is no weight, as for swimmers at 0 K, μ and T_eff come from it too.
+
+    It is a real force, so it has a bias that grows as its square. `verify` tests for that.
+
+    Parameters
+    ----------
+    force
+        In kJ/mol/nm: one value, or one for each particle. Those with zero are not probed.
+    holdTime
+        The error of μ falls as this grows, and levels off at a few times the reporter's maxLag.
+
+    >>> Probe(force=0.15, holdTime=100)
+    Probe(force=0.15, holdTime=100.0)
+    """
+
+    def __init__(self, force: Value, holdTime: Value) -> None:
+        forces = strength(force, unit.kilojoule_per_mole / unit.nanometer, "force")
+        if forces.size and not forces.any():
+            raise ValueError(
+                "A Probe with a force of zero measures nothing. Give it one that is small beside the other forces, "
+                "such as a tenth of friction × speed, and test it with verify()."
+            )
+        super().__init__({"force": forces, "holdTime": np.array(positive(holdTime, unit.picosecond, "holdTime"))})
+
+    def _program(self, frame: Frame) -> DriveProgram:
+        return _Signs(frame, self._numbers["force"], self.holdTime)
+
+
+class _Signs(DriveProgram):
+    order = 1
+
+    def __init__(self, frame: Frame, force: Array, hold: float) -> None:
+        super().__init__(frame)
+        self._force, self.rate = force, 1 / hold
+        sign, limit, drawn = frame.name("sign"), frame.name("limit"), "2*step(gaussian) - 1"
+        # A normal beyond the limit renews the sign with its own. The tails keep their odds in single precision.
+        self.coefficients = {limit: float(-special.ndtri(-np.expm1(-frame.dt / hold) / 2))}
+        self.start = [(sign, drawn)]
+        self.advance = [(sign, f"select(step(abs(gaussian) - {limit}), {drawn}, {sign})")]
+        self.force = self.held = f"{frame.number('force')}*{sign}"
+
+    def impulse(self, xi: Array, time: float) -> Array:
+        return self._force * time * np.ones_like(xi)

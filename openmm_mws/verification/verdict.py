@@ -1,0 +1,200 @@
+"""Set a result beside what half the step and a real force gave, and judge."""
+
+import html
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..results import estimates_of, rows_of
+from ..statistics.checks import Check
+from ..statistics.estimate import Estimate
+from .evidence import Evidence, Fields
+
+#: Two values differ if they are this many standard errors apart, or more among many, and by this share.
+SIGMAS, TOLERANCE = 3, 0.01
+#: A comparison that could not have detected this share means nothing.
+COARSEST = 0.25
+#: The response may differ by this share between two strengths. What that leaves after extrapolating is far less.
+CURVATURE = 0.05
+#: `recommendStep` scatters between trials, so a step may be longer than one trial's by this factor.
+LEEWAY = 1.3
+_MOST_ROWS = 30
+
+
+def _threshold(comparisons: int) -> float:
+    """Return the standard errors at which so many comparisons raise a false alarm as seldom as one does at SIGMAS."""
+    return float(-special.ndtri(special.ndtr(-SIGMAS) / max(comparisons, 1)))
+
+
+def is_curved(response: Estimate, bend: Estimate) -> bool:
+    """Tell whether any component of a response clearly depends on the strength."""
+    noise = _threshold(np.size(bend.value)) * np.asarray(bend.error)
+    return bool(np.any(np.abs(bend.value) > np.maximum(noise, CURVATURE * np.abs(response.value))))
+
+
+class _Pair(NamedTuple):
+    """One number as the reporter and as a further run have it."""
+
+    measured: Estimate
+    other: Estimate
+    threshold: float
+
+    @property
+    def size(self) -> float:
+        return abs(min(self.measured, self.other, key=lambda each: each.error).value)
+
+    @property
+    def error(self) -> float:
+        return float(np.hypot(self.measured.error, self.other.error))
+
+    @property
+    def sigmas(self) -> float:
+        return abs(self.measured.value - self.other.value) / max(self.error, 1e-300)
+
+    @property
+    def detectable(self) -> float:
+        """The smallest difference that fails. One within rounding never does."""
+        return np.inf if np.isnan(self.error) else max(self.threshold * self.error, TOLERANCE * self.size, 1e-12)
+
+    @property
+    def differs(self) -> bool:
+        return abs(self.measured.value - self.other.value) > self.detectable
+
+
+class Verification:
+    """What `verify` found. Print it for a table of the three measurements, with the verdict.
+
+    Attributes
+    ----------
+    measured, halfStep, realForce
+        Each maps the names of long-time fields, such as "mobility" or "limit", to an `Estimate`: the reporter's own,
+        those at half the step, and those from the real force.
+    checks
+        Maps "step" and "force" to a `Check`; without a perturbation there is only the first. One fails if two values
+        differ by three standard errors and by 1%, or if it could not have detected 25%. "step" also fails if the step
+        is clearly longer than `recommendStep`'s, and "force" if the real force is not in the linear range.
+    passed
+        Whether all the checks did.
+    detectable
+        For each check, the smallest difference that it could have detected in each number, under its column's name.
+    strength
+        The larger of the two strengths of the real force, or the force of the weaker Probe.
+    """
+
+    def __init__(self, result: Any, evidence: Evidence) -> None:
+        self._rows, self._result = rows_of(result), result
+        self.measured: Fields = {row.name: row.estimate for row in self._rows}
+        self.halfStep, self.realForce, self.strength = evidence.half_step, evidence.real_force, evidence.strength
+        #: A word for each check that failed.
+        self.flags: list[str] = []
+        self._pairs = {"step": self._paired(self.halfStep), "force": self._paired(self.realForce)}
+        self.checks = {"step": self._step(evidence.longest)}
+        if self.realForce:
+            self.checks["force"] = self._force(evidence.bend)
+        self.passed = all(check.passed for check in self.checks.values())
+        self.detectable = {k: {name: pair.detectable for name, pair in self._pairs[k].items()} for k in self.checks}
+
+    def _columns(self, fields: Fields) -> Fields:
+        return estimates_of([row._replace(estimate=fields[row.name]) for row in self._rows if row.name in fields])
+
+    def columns(self) -> Fields:
+        """Return each number of the further runs under the name that it has in a scan's summary."""
+        runs = {"halfStep": self.halfStep, "realForce": self.realForce}
+        return {f"{name}_{run}": each for run, fields in runs.items() for name, each in self._columns(fields).items()}
+
+    def _paired(self, fields: Fields) -> dict[str, _Pair]:
+        ours, theirs = self._columns(self.measured), self._columns(fields)
+        names = [name for name in theirs if np.isfinite([ours[name].value, theirs[name].value]).all()]
+        return {name: _Pair(ours[name], theirs[name], _threshold(len(names))) for name in names}
+
+    def _failed(self, flag: str, statistic: float, message: str) -> Check:
+        self.flags += [flag] * (flag not in self.flags)
+        return Check(False, statistic, message)
+
+    def _compared(self, check: str, subject: str, flag: str, advice: str) -> Check:
+        """Fail if any number differs, or if the first field, which is the answer, is too noisy to tell."""
+        pairs = self._pairs[check]
+        sigmas = float(np.nanmax([0, *(pair.sigmas for pair in pairs.values())]))
+        if different := {name: pair for name, pair in pairs.items() if pair.differs}:
+            name, pair = max(different.items(), key=lambda item: item[1].sigmas)
+            found = f"{subject} gives {pair.other} for the {name}, and not {pair.measured}"
+            return self._failed(flag, pair.sigmas, f"{found}: {pair.sigmas:.1f} standard errors away. {advice}")
+        field = next((row for row in self._rows if estimates_of([row]).keys() & pairs.keys()), self._rows[0])
+        answers = [pairs[name] for name in estimates_of([field]) if name in pairs]
+        shares = [pair.detectable / pair.size if pair.size else np.inf for pair in answers]
+        if not (finest := min(shares, default=np.inf)) <= COARSEST:
+            reach = f"only a difference of {finest:.0%}" if finest < 10 else "no difference"
+            return self._failed(
+                "too noisy to verify",
+                sigmas,
+                f"{subject} cannot confirm the {field.name}: the comparison is so noisy that it could have detected "
+                f"{reach}, and it must reach {COARSEST:.0%}. Measure for longer, unless the {field.name} is zero.",
+            )
+        where = f"the {field.name}"
+        if len(shares) > 1:
+            resolved = sum(share <= COARSEST for share in shares)
+            where = f"the best component of {where}, and {COARSEST:.0%} in {resolved} of its {len(shares)}"
+        return Check(True, sigmas, f"{subject} gives the same. It could have detected {finest:.1%} in {where}.")
+
+    def _step(self, longest: float) -> Check:
+        dt, flag = self._result.parameters["stepSize"], "step too long"
+        if dt <= LEEWAY * longest:
+            return self._compared("step", "Half the step", flag, "Use a shorter step.")
+        different = [name for name, pair in self._pairs["step"].items() if pair.differs]
+        halving = (
+            f"Half the step gives another {different[0]}" if different else "Halving such a step can miss its bias"
+        )
+        message = f"The step of {dt:g} ps is beyond the {longest:.2g} ps that recommendStep allows. {halving}."
+        return self._failed(flag, dt / longest, f"{message} Use a shorter step.")
+
+    def _force(self, bend: Fields) -> Check:
+        name, probed = next(iter(self.realForce)), not bend
+        if not probed and is_curved(self.realForce[name], bend[name]):
+            return self._failed(
+                "force too strong",
+                float(np.max(np.abs(bend[name].value) / np.maximum(bend[name].error, 1e-300))),
+                f"The real force is not in the linear range: its strength of {self.strength:.3g} and half of that give "
+                f"different values of the {name}. Give verify a smaller strength.",
+            )
+        if not self._pairs["force"]:
+            return self._failed(
+                "no weight",
+                np.nan,
+                f"The reporter has no {name} to compare with the real force's {self.realForce[name]}, for want of a "
+                "weight. Add a Probe to the activity.",
+            )
+        if probed:
+            advice = "The Probe's force is too strong; use a smaller one."
+            if not self._result.parameters["weightless"]:
+                advice += " If only the weights' mobility is off, do not trust that."
+            return self._compared("force", f"A weaker Probe, of {self.strength:.3g},", "force differs", advice)
+        advice = "Do not trust it. See whether the perturbation and the observable keep to the manual's rules."
+        return self._compared("force", "A real force", "force differs", advice)
+
+    def __repr__(self) -> str:
+        titles = {"step": "half the step", "force": "real force"}
+        others = {"step": self._columns(self.halfStep), "force": self._columns(self.realForce)}
+        table = [["", "measured", *(title for check in self.checks for title in (titles[check], "could detect"))]]
+        for name, measured in list(self._columns(self.measured).items())[:_MOST_ROWS]:
+            table.append([name, _shown(measured)])
+            for check in self.checks:
+                least = self.detectable[check].get(name)
+                table[-1] += [_shown(others[check].get(name)), "" if least is None else f"{least:.2g}"]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        if (more := len(self._columns(self.measured)) - _MOST_ROWS) > 0:
+            lines.append(f"... and {more} more")
+        lines += [f"{k} check: {'ok' if c.passed else 'FAILED'}. {c.message}" for k, c in self.checks.items()]
+        own = [name for name, check in self._result.checks.items() if not check.passed]
+        lines += [f"note: the result fails its own {' and '.join(own)} check, which these do not replace."] * bool(own)
+        return "\n".join(["Verified" if self.passed else "NOT verified", *(f"  {line}" for line in lines)])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _shown(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return ""
+    return str(estimate) if 0 < estimate.error < np.inf else f"{estimate:.6g}"
