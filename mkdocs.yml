@@ -45,6 +45,7 @@ nav:
   - docs/command.md
   - docs/choosing.md
   - docs/errors.md
+  - docs/verifying.md
   - docs/weights.md
   - docs/files.md
   - docs/method.md
