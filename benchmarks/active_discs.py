@@ -87,7 +87,7 @@ def compare_cold(time: float) -> None:
     simulation.reporters.append(reporter := mws.MobilityReporter(None, 2500, 2 * SETTLING))
     simulation.step(round(time / STEP))
     ours, theirs = reporter.result(), pulled_mobility(rival, time)
-    # LAMMPS is timed with its forces on, but without following the swim path.
+    rival.engine.command("run 0")  # It is timed with its forces on, but without following the swim path.
     cost = core_seconds({"ours": simulation.step, "LAMMPS": rival.step}, 20_000, 9)
     print(f"A step, with a Probe and a reporter: {1e6 * cost['ours']:.1f} µs; LAMMPS's {1e6 * cost['LAMMPS']:.1f} µs")
     best = seconds_to_one_percent("The Probe", ours.mobility, ours.duration, cost["ours"])
@@ -103,6 +103,8 @@ def seconds_to_one_percent(name: str, mobility: mws.Estimate, duration: float, s
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "The system is driven|.*the slope of the MSD")  # D is not read from lag 1.
+    warnings.filterwarnings(
+        "ignore", "The system is driven|.*(the slope of the MSD|miss the D)"
+    )  # D is not read from lag 1.
     times = [float(word) for word in sys.argv[1:] if word != "--cold"]
     (compare_cold if "--cold" in sys.argv else compare)(times[0] if times else 300)

@@ -4,8 +4,21 @@ from . import hooks as _hooks  # noqa: F401
 from ._arguments import reducedTemperature
 from ._version import __version__
 from .compiled import accelerate
-from .drives import ActiveBrownian, ActiveNoise, Drive, Probe, RunAndTumble, SharedNoise
+from .drives import (
+    ActiveBrownian,
+    ActiveNoise,
+    Drive,
+    DriveProgram,
+    LocalDensity,
+    NeighborAlignment,
+    Probe,
+    RunAndTumble,
+    SelfAlignment,
+    SharedNoise,
+    SteeringField,
+)
 from .errors import BlowUpError, ConditionsChangedError, ReliabilityWarning
+from .forces import ActiveBondForce, ActiveExternalForce, ActivePairForce
 from .integrators import InertialMalliavinIntegrator, MalliavinIntegrator
 from .noise import LinearNoise, LorentzianNoise, MixedNoise, Noise, OUNoise, PSD1Noise, PSD2Noise, WhiteNoise
 from .noise.fitting import NoiseFit, fitNoise
@@ -16,10 +29,11 @@ from .perturbations import (
     ForcePerturbation,
     ParameterPerturbation,
     Perturbation,
+    SteeringPerturbation,
     WavePerturbation,
 )
 from .recommend import Recommendation, recommendStep
-from .reporters import DensityReporter, MobilityReporter, ResponseReporter
+from .reporters import DensityReporter, GSDReporter, MobilityReporter, ResponseReporter
 from .results import DensityResult, FrequencyResult, MobilityResult, ResponseResult, load, merge
 from .serialization import restore
 from .statistics.checks import Check
@@ -35,8 +49,11 @@ from .systems.yukawa import YukawaForce
 from .verification import Verification, verify
 
 __all__ = [
+    "ActiveBondForce",
     "ActiveBrownian",
+    "ActiveExternalForce",
     "ActiveNoise",
+    "ActivePairForce",
     "ActivityPerturbation",
     "BlowUpError",
     "Check",
@@ -44,19 +61,23 @@ __all__ = [
     "DensityReporter",
     "DensityResult",
     "Drive",
+    "DriveProgram",
     "Estimate",
     "FieldPerturbation",
     "ForcePerturbation",
     "FrequencyResult",
+    "GSDReporter",
     "HarmonicWell",
     "InertialMalliavinIntegrator",
     "LinearNoise",
+    "LocalDensity",
     "LorentzianNoise",
     "MDTrajObservable",
     "MalliavinIntegrator",
     "MixedNoise",
     "MobilityReporter",
     "MobilityResult",
+    "NeighborAlignment",
     "Noise",
     "NoiseFit",
     "OUNoise",
@@ -75,7 +96,10 @@ __all__ = [
     "RunAndTumble",
     "Scan",
     "ScanPoint",
+    "SelfAlignment",
     "SharedNoise",
+    "SteeringField",
+    "SteeringPerturbation",
     "Study",
     "Verification",
     "WCADiscs",

@@ -14,7 +14,7 @@ from openmm import app
 
 from ._interrupts import surely
 from .compiled import accelerate_if_possible
-from .contexts import internals, loading, making
+from .contexts import internals, loading, making, minimizing
 from .contexts.binding import Binding, ours
 from .contexts.internals import Method, Need, address
 from .contexts.record import xml_of
@@ -146,6 +146,14 @@ def _set_groups(original: Method, integrator: openmm.Integrator, groups: Any) ->
             ReliabilityWarning,
             stacklevel=3,
         )
+
+
+def _minimize(context: openmm.Context, *args: Any, **kwargs: Any) -> None:
+    minimizing.minimize(context, lambda chosen: _plain_minimize(chosen, *args, **kwargs))
+
+
+_plain_minimize = openmm.LocalEnergyMinimizer.minimize
+openmm.LocalEnergyMinimizer.minimize = staticmethod(functools.wraps(_plain_minimize)(_minimize))
 
 
 @internals.wrap_steps

@@ -14,6 +14,7 @@ from ._arguments import whole
 from ._limits import STEPS
 from ._types import Array
 from .contexts import groups, reading, validity
+from .contexts.activity import arrays_of, value_of
 from .contexts.binding import Binding
 from .contexts.internals import plain_step
 from .contexts.weights import WeightReader
@@ -36,6 +37,8 @@ _RESOLVED, _SLOW = 4, 50
 _WHITE = 10
 #: A step may move a particle by this share of the shortest constraint. OpenMM cannot restore one that has turned far.
 _TURN = 0.15
+#: In a step, steering may turn a swimmer at right angles to it by this angle, and a speed factor change by this share.
+_STEERED, _SENSED = 0.05, 0.07
 #: The trial looks at the forces at least so often, and once in so many steps.
 _LOOKS, _BETWEEN = 20, 100
 _MOST_STAGES, _ITERATIONS = 4, 20
@@ -92,7 +95,8 @@ def _longest_steps(
     if not np.isfinite([stiffness, *trial.squares.ravel()]).all():
         raise blown_up(reader.dt, "the forces in the trial are not finite")
     lengths = [length for *_, length in binding.record.constraints]
-    if stiffness == 0 and not lengths:
+    sensed = trial.step_to_sense()
+    if stiffness == 0 and not lengths and sensed == math.inf:
         return None
 
     bath = reader.forcing.bath.noise.fastest_rate if variables.has_bath(integrator) else 0
@@ -103,7 +107,7 @@ def _longest_steps(
     rigid = (
         min(trial.step_to_move(_TURN * min(lengths)), validity.step_for_constraints(reader)) if lengths else math.inf
     )
-    single = min(stable, trial.step_for(1, _CHANGE), trial.step_for(2, _BEND), rigid)
+    single = min(stable, trial.step_for(1, _CHANGE), trial.step_for(2, _BEND), rigid, sensed)
     if trial.instability > 0:  # A particle that coasts for a whole step is not diffusing over the barrier.
         coasting = 1 / reader.friction.max() if reader.recipe.inertial else 0
         single = min(single, max(_BARRIER / trial.instability, coasting))
@@ -113,7 +117,7 @@ def _longest_steps(
         single = min(single, 1 / (_RESOLVED * bath))
     options = {1: single}
     if stiffness and not reader.recipe.inertial:
-        smooth = min(slow, rigid, trial.step_for(2, _SLOW_BEND))
+        smooth = min(slow, rigid, sensed, trial.step_for(2, _SLOW_BEND))
         for count in range(1, max(_MOST_STAGES, reader.recipe.stages) + 1):
             options[count] = max(
                 options.get(count, 0), min(_MARGIN * chebyshev.stability_limit(count) / stiffness, smooth)
@@ -154,12 +158,43 @@ class _Trial:
         #: The largest |k|/ξ, the largest -k/ξ, and with inertia the largest |k|/m.
         self.stiffness = self.instability = self.squared_frequency = 0.0
 
+        #: The summed squares of the speed factors and of their change in each time, and the fastest rate of steering.
+        self._factors, self._pace = np.zeros(1 + len(counts)), 0.0
         for look in range(self._looks):
+            factors = [self._sensed(binding, integrator, advance)]
             start, ends = reading.positions(self._context), []
             for count in np.diff(counts, prepend=0).tolist():
                 advance(count)
                 ends.append(reading.positions(self._context))
+                factors.append(self._sensed(binding, integrator))
+            self._factors += [np.sum(factors[0] ** 2), *(np.sum((each - factors[0]) ** 2) for each in factors[1:])]
             binding.trial(functools.partial(self._measure, 2 * look // self._looks, start, ends))
+
+    def _sensed(
+        self, binding: Binding, integrator: openmm.CustomIntegrator, advance: Callable[[int], None] | None = None
+    ) -> Array:
+        """Return the drives' speed factors, and take note of their steering. `advance` first brings them up to date."""
+        drives, masses = [drive for drive in self._reader.forcing.drives if drive.senses], self._reader.masses
+        if not drives:
+            return np.zeros(0)
+        if advance is not None:
+            advance(1)
+        arrays, scalars = arrays_of(binding, integrator), variables.global_values(integrator)
+        for drive in drives:
+            rates = sum(
+                np.linalg.norm((value_of(pace, scalars, arrays, masses) * self._moving)[masses > 0], axis=1)
+                for pace in drive.paces
+            )
+            # Each swimmer counts by its own rate, so that those which nothing steers do not lower the mean.
+            self._pace = max(self._pace, float(np.sum(rates**2) / (np.sum(rates) or 1)))
+        return np.array([arrays[name][:, 0] for drive in drives for name in drive.factors])
+
+    def step_to_sense(self) -> float:
+        """Return the step that resolves the steering and the changes of the speed factors."""
+        steering = _STEERED / self._pace if self._pace else math.inf
+        if not self._factors[1:].any():
+            return steering
+        return min(steering, self._time_of(_SENSED, np.sqrt(self._factors[1:] / self._factors.max()), 1))
 
     def _forces(self, where: Array) -> Array:
         reading.place(self._context, where)

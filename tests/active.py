@@ -24,7 +24,23 @@ class Swimmer:
     Its Fokker-Planck equation is solved in Fourier modes of x, y and the angle.
     """
 
-    def __init__(self, xi, kT, depth, speed, diffusion=0, tumbling=0, omega=0, lattice=False, modes=(12, 10)):
+    def __init__(
+        self,
+        xi,
+        kT,
+        depth,
+        speed,
+        diffusion=0,
+        tumbling=0,
+        omega=0,
+        lattice=False,
+        modes=(12, 10),
+        light=0,
+        taxis=0,
+        following=0,
+    ):
+        """The speed has the factor 1 + light cos x, and it is steered by h = -taxis sin x + following × its velocity."""
+        self.light, self.taxis, self.following = light, taxis, following
         self.xi, self.kT, self.depth, self.speed, self.lattice = xi, kT, depth, speed, lattice
         self.numbers = [np.arange(-n, n + 1) for n in (modes[0], modes[0] * lattice, modes[1])]
         m = self.numbers[2]
@@ -46,12 +62,13 @@ class Swimmer:
         if self.lattice:
             shape, force = self.cos(0) @ self.cos(1), [self.sin(0) @ self.cos(1), self.cos(0) @ self.sin(1)]
         one, swim = sparse.identity(shape.shape[0]), (self.cos(2), self.sin(2))
-        velocity = [
-            (self.depth * force[a] + pull * (a == 0) * one) / self.xi + boost * self.speed * swim[a] for a in (0, 1)
-        ]
-        generator = self.turning
+        speed = boost * self.speed * (one + self.light * self.cos(0))
+        velocity = [(self.depth * force[a] + pull * (a == 0) * one) / self.xi + speed @ swim[a] for a in (0, 1)]
+        across, turn = (-self.sin(2), self.cos(2)), self.on(2, sparse.diags(1j * self.numbers[2]))
+        generator = self.turning + turn @ across[0] @ self.sin(0) * self.taxis
         for a in (0, 1):
-            derivative = self.on(a, sparse.diags(1j * self.numbers[a]))
+            # A move along an axis turns the swimmer too, whether a force or the bath makes it.
+            derivative = self.on(a, sparse.diags(1j * self.numbers[a])) + self.following * turn @ across[a]
             generator = generator + derivative @ (self.kT / self.xi * derivative - velocity[a])
         # The equation of the uniform mode is empty, and the norm takes its place.
         norm = np.eye(1, one.shape[0], one.shape[0] // 2)[0]

@@ -149,11 +149,11 @@ shapes = st.recursive(
     ),
     max_leaves=4,
 )
-KINDS = ["pairs", "bonds", "angles", "external", "harmonic"]
+KINDS = ["pairs", "bonds", "angles", "external", "harmonic", "active pairs", "active bonds", "active external"]
 
 
 def add_force(system, kind, shape, random, length, energy):
-    count = system.getNumParticles()
+    count, active, kind = system.getNumParticles(), kind.startswith("active"), kind.split()[-1]
     variable = {"angles": "0.2 + theta", "external": "0.2 + periodicdistance(x, y, z, 0, 0, 0)/L"}.get(kind, "r/L")
     text = f"E*w*({shape} + u); u = {variable}" + "; q = q1*q2; w = min(w1, w2)" * (kind == "pairs")
     member = {"bonds": "Bond", "angles": "Angle"}.get(kind, "Particle")
@@ -165,6 +165,10 @@ def add_force(system, kind, shape, random, length, energy):
     force = getattr(openmm, {"pairs": "CustomNonbondedForce"}.get(kind) or f"Custom{kind.rstrip('s').title()}Force")(
         text
     )
+    if active:  # Two or three unlike forces, which tell the first particle from the second.
+        text = text.replace("E*", "E/L*").replace("q1*q2", "q1*q2*q2")
+        makers = {"pairs": mws.ActivePairForce, "bonds": mws.ActiveBondForce, "external": mws.ActiveExternalForce}
+        force = makers[kind](text, text.replace("+ u)", "- 2*u)"), *["E*w/L"] * (kind == "external"))
     for name, value in (("E", energy), ("L", length), ("g", 49)):
         force.addGlobalParameter(name, value)
     for name in "qw":
@@ -177,8 +181,9 @@ def add_force(system, kind, shape, random, length, energy):
     if kind == "pairs":
         force.setNonbondedMethod(int(random.integers(3)))
         force.setCutoffDistance(2 * length)
-        force.setUseSwitchingFunction(force.getNonbondedMethod() > 0 and random.random() < 0.3)
-        force.setSwitchingDistance(1.5 * length)
+        if not active:
+            force.setUseSwitchingFunction(force.getNonbondedMethod() > 0 and random.random() < 0.3)
+            force.setSwitchingDistance(1.5 * length)
         force.addExclusion(0, 2)
     elif kind != "external":
         force.setUsesPeriodicBoundaryConditions(bool(random.integers(2)))
@@ -194,7 +199,7 @@ def assert_system_agrees(forces, length, energy, seed):
         add_force(system, kind, shape, random, length, energy)
     # On a lattice, many pairs lie on the cutoff or on a jump. Angles there are straight, and have no direction.
     sites = np.transpose(np.unravel_index(random.choice(125, count, replace=False), (5, 5, 5)))
-    shaken = random.random() < 0.5 or any(kind == "angles" for kind, _ in forces)
+    shaken = random.random() < 0.5 or any(kind == "angles" or "active" in kind for kind, _ in forces)
     positions = length * (sites + shaken * (random.uniform(-0.3, 0.3, sites.shape) + side * random.integers(-2, 3, 3)))
     expected, found = (forces_of(system, positions, fast) for fast in (False, True))
     assert np.isfinite(expected).all()
@@ -221,6 +226,13 @@ system_cases = st.tuples(
 def test_generated_expressions_and_systems_give_openmms_forces():
     s.search(lambda case: assert_expression_agrees(*case), expression_cases, examples=200, share=0.4)
     s.search(lambda case: assert_system_agrees(*case), system_cases, examples=5, share=0.6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS[-3:])
+def test_active_forces_are_openmms_at_any_scale(kind):
+    for length, energy in ((1, 1), (1e-6, 4e-21), (0.35, 1e12), (1000, 2.5)):
+        assert_system_agrees([(kind, "step(1 - u)*q + u^-6")], length, energy, s.seed())
 
 
 @pytest.mark.parametrize("energy", [1e-21, 1, 1e15])

@@ -86,6 +86,30 @@ def drives():
     yield s.wells(4), applying(pushed, ["1", "mws_p0_force"])
 
 
+def sensing():
+    system = mws.WCADiscs(12, 0.3, seed=1).system
+    pairs, bonds = mws.ActivePairForce("k1*exp(-r)", "1/r"), mws.ActiveBondForce("r", "2")
+    field = mws.ActiveExternalForce("sin(y)", "1/(2 + cos(x))", "0")
+    pairs.addPerParticleParameter("k")
+    for i in range(12):
+        pairs.addParticle([i])
+    bonds.addBond(0, 1)
+    field.addParticle(0)
+    for force in (pairs, bonds, field):
+        system.addForce(force)
+    aligning = [mws.NeighborAlignment(1, 1.5, nematic=nematic) for nematic in (False, True)]
+    senses = {
+        "speedFactor": "1/(1 + density^2)",
+        "sensing": mws.LocalDensity(1.5, "1.5 - r"),
+        "steering": [mws.SteeringField("1", "0", "0"), mws.SelfAlignment(1), *aligning],
+    }
+    kinds = {"turn": mws.SteeringPerturbation("1", "0", "0")}
+    yield system, s.integrator(dimensions=2, activity=mws.ActiveBrownian(1, 1, **senses), perturbations=kinds)
+    yield system, s.integrator(inertial=True, dimensions=2, activity=mws.RunAndTumble(1, 1, **senses))
+    steered = s.integrator(activity=mws.ActiveBrownian(1, 1, speedFactor="2^sin(x)"), perturbations=kinds)
+    yield s.wells(4), applying(steered, ["mws_p0_force"], steering=True)
+
+
 def expressions():
     yield s.wells(4), s.integrator(s.BASIC["white"], perturbations=fields(AWKWARD))
 
@@ -119,8 +143,8 @@ def compile_all(directory, programs, precision):
     ("programs", "precision"),
     [
         (noises, "single"),
-        *(s.long(each, "single") for each in (stages, perturbations, drives, expressions, sixteen_fields)),
-        *((each, "mixed") for each in (noises, stages, perturbations, drives, expressions, sixteen_fields)),
+        *(s.long(each, "single") for each in (stages, perturbations, drives, sensing, expressions, sixteen_fields)),
+        *((each, "mixed") for each in (noises, stages, perturbations, drives, sensing, expressions, sixteen_fields)),
     ],
 )
 def test_programs_compile(programs, precision, driver):

@@ -18,7 +18,7 @@ from openmm_mws.dynamics import variables
 
 COUNT = 7
 START = np.random.default_rng(0).normal(0, 0.3, (COUNT, 3)) + np.outer(range(COUNT), [0.7, 0.1, 0])
-TRAP, BONDS, PAIRS, TORSION, CENTRES = range(5)
+TRAP, BONDS, PAIRS, CHASE, MOTORS, TORSION, CENTRES = range(7)
 
 
 def make_system(whole):
@@ -37,10 +37,26 @@ def make_system(whole):
     torsion.addTorsion(0, 1, 2, 3, 1, 0, 0.001)
     centres.addPerBondParameter("c")
     centres.addBond([centres.addGroup([0, 6]), centres.addGroup([3])], [0.5])
-    for force in (bonds, pairs, *[torsion, centres] * (not whole)):
+    chase, motors = mws.ActivePairForce("-a1*height*(1.5 - r)^2/4", "a2*(1.5 - r)^2"), mws.ActiveBondForce("f*r", "f*r")
+    chase.addPerParticleParameter("a")
+    chase.setNonbondedMethod(chase.CutoffPeriodic)
+    chase.setCutoffDistance(1.5)
+    motors.addPerBondParameter("f")
+    for i in range(COUNT):
+        chase.addParticle([i / 5])
+        motors.addBond(i, (i + 1) % COUNT, [0.3])
+    for force in (bonds, pairs, chase, motors, *[torsion, centres] * (not whole)):
         system.addForce(force)
     system.setDefaultPeriodicBoxVectors(*(5 * np.eye(3)))
     return system
+
+
+def swimmers(steering):
+    """With no rotational noise and given directions, they draw nothing that counts."""
+    sensing = mws.LocalDensity(0.9, "(0.9 - r)^2")
+    return mws.ActiveBrownian(
+        1, 0, speedFactor="1/(1 + density)", sensing=sensing, steering=[steering, mws.SelfAlignment(1)]
+    )
 
 
 class Side:
@@ -50,10 +66,17 @@ class Side:
         self.fast, self.recipe, self.kT = fast, (whole, compound), kT
         self.system = make_system(whole)
         push = {"push": mws.ForcePerturbation(self.system, s.external(COUNT, "sin(x)"))}
-        self.members = [
-            s.integrator(s.BASIC["white"], 0.01, inertial, mws.reducedTemperature(kT), perturbations=perturbations)
-            for inertial, perturbations in [(False, push), (False, push), (True, None)][: 3 if compound else 1]
+        kinds = [
+            {"perturbations": push, "activity": swimmers(mws.SteeringField("sin(y)", "0", "1"))},
+            {"perturbations": push, "activity": swimmers(mws.NeighborAlignment(2, 0.9)), "dimensions": 2},
+            {"inertial": True},
         ]
+        self.members = [
+            s.integrator(s.BASIC["white"], 0.01, temperature=mws.reducedTemperature(kT), **options)
+            for options in kinds[: 3 if compound else 1]
+        ]
+        for member in self.members[:2]:
+            member.setOrientations(START[::-1] * [1, 1, 0])
         self.integrator = self.members[0]
         for member in self.members:
             member.setRandomNumberSeed(seed)
@@ -73,12 +96,13 @@ class Side:
         return self.members[index] if index < len(self.members) else self.verlet
 
     def force(self, index):
-        return self.system.getForce(index if not self.recipe[0] or index <= PAIRS else BONDS)
+        return self.system.getForce(index if not self.recipe[0] or index <= MOTORS else BONDS)
 
     def everything(self):
         state = self.context.getState(positions=True, velocities=True, parameters=True)
         found = {"x": state.getPositions(True)._value, "v": state.getVelocities(True)._value}
         found |= {"step": state.getStepCount(), "k": self.context.getParameter("k")}
+        found |= {f"n{i}": member.getOrientations() for i, member in enumerate(self.members[:2])}
         return found | {i: variables.per_dof(member, "mws_p0_force") for i, member in enumerate(self.members[:2])}
 
 
@@ -89,6 +113,10 @@ def edit(side, index, value):
         force.setBondParameters(1, 1, 2, 0.8, 3 * value)
     elif index == PAIRS:
         force.setParticleParameters(2, [value])
+    elif index == CHASE:
+        force.setParticleParameters(3, [value], 0)
+    elif index == MOTORS:
+        force.setBondParameters(0, [0, 1], [value])
     elif index == TORSION:
         force.setTorsionParameters(0, 0, 1, 2, 3, 2, 0, 0.001 * value)
     elif index == CENTRES:
@@ -112,6 +140,8 @@ ACTIONS = {
     "friction": lambda t, i, value: t.members[i % len(t.members)].setFriction(value),
     "friction by name": lambda t, _, value: t.members[0].setGlobalVariableByName("mws_friction", value),
     "integrated groups": lambda t, i, _: t.integrator.setIntegrationForceGroups([1, 3, -1][i % 3]),
+    "orientations": lambda t, i, _: t.members[i % len(t.members[:2])].setOrientations(np.roll(START, i, 0) * [1, 1, 0]),
+    "active forces": lambda t, *_: t.members[0].getActiveForces() if s.positions(t.sim).any() else None,
     "member": lambda t, i, _: t.integrator.setCurrentIntegrator(i % 4) if t.recipe[1] else None,
     "energy": lambda t, *_: t.context.getState(energy=True),
     "copy": lambda t, i, _: (copy.deepcopy, pickle.dumps)[i % 2](t.integrator),
@@ -129,7 +159,7 @@ ACTIONS = {
     "reinitialize all": lambda t, *_: t.context.reinitialize(),
     "reinitialize and place": lambda t, *_: (t.context.reinitialize(), t.context.setPositions(START)),
 }
-actions = st.tuples(st.sampled_from(list(ACTIONS)), st.integers(0, 4), st.floats(0.5, 2))
+actions = st.tuples(st.sampled_from(list(ACTIONS)), st.integers(0, 6), st.floats(0.5, 2))
 #: A reporter that rewinds the step count would keep a Simulation running for ever.
 meddlings = actions.filter(lambda a: a[0] not in ("step count", "reinitialize all", "reinitialize and place"))
 

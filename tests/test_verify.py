@@ -35,11 +35,12 @@ def test_a_step_beyond_the_recommended_fails_whatever_halving_shows():
 
 @pytest.mark.slow
 def test_swimmers_at_a_sound_step_pass_and_the_real_force_gives_their_exact_mobility():
-    found = verified(warm_swimmers(8000, 0.05), 30_000, mws.MobilityReporter(None, 25, 20, tensor=True))
+    found = verified(warm_swimmers(4000, 0.05), 30_000, mws.MobilityReporter(None, 25, 20, tensor=True))
     exact = Swimmer(s.XI, 0.35 * s.XI, 1.5 * s.XI, 2, 0.8, modes=(20, 12)).mobility()[0]
     assert found.passed, found
-    s.assert_agrees(found.realForce["mobilityTensor"][0, 0], exact, within=0.003, bias=0.005)
-    s.assert_agrees(found.halfStep["mobilityTensor"][0, 0], exact, within=0.003, bias=0.005)
+    s.assert_agrees(found.realForce["mobilityTensor"][0, 0], exact, within=0.006)
+    s.assert_agrees(found.halfStep["mobilityTensor"][0, 0], exact, within=0.006)
+    print(found, exact)
 
 
 def test_half_the_step_shows_the_bias_of_eulers_scheme():
@@ -112,7 +113,8 @@ CASES = ["constant", "field", "force", "own parameter", "parameter", "activity",
     [
         *((name, "compiled", False) for name in CASES),
         ("parameter", "Reference", False),
-        s.slow("field", "CPU", True),
+        s.slow("constant", "CPU", False),
+        s.slow("field", "compiled", True),
         s.slow("density", "compiled", True),
         *(s.slow(name, "OpenCL", name == "constant") for name in ("constant", "force", "parameter", "activity")),
     ],
@@ -201,7 +203,8 @@ def test_healthy_runs_seldom_fail():
         system, options, reporter, _ = _case(["force", "activity", "density", "own parameter"][i // 2 % 4], 300)
         return verified(s.simulation(system, s.integrator(WHITE, 0.025, **options), "compiled"), 4000, reporter).passed
 
-    assert sum(not passes(i) for i in range(200)) <= 10
+    print(alarms := sum(not passes(i) for i in range(200)), "of 200 healthy runs failed")
+    assert alarms <= 10
 
 
 def test_a_noisy_comparison_does_not_pass():

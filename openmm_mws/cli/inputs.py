@@ -72,6 +72,8 @@ def settings_of(args: argparse.Namespace) -> tuple[Settings, Files | None]:
     if "noise" not in given and given.get("persistenceTime"):
         warnings.warn("--tau-p is ignored, since without --noise the bath is white", RuntimeWarning, stacklevel=1)
     for name in given.keys() & (READY_FLUID if files else OWN_SYSTEM):
+        if (name, given[name]) == ("temperature", 0):  # That is the same in any units.
+            continue
         reason = _STRAY if files else "is for a --system of your own; the ready fluids' reduced units fix it"
         raise ValueError(f"{_OPTIONS[name].flag} {reason}")
     given = _for_files(given, lambda name: _OPTIONS[name].flag) if files else given

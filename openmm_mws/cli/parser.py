@@ -10,10 +10,12 @@ from openmm import unit
 from .._version import __version__
 from ..studies import paper
 from ..studies.settings import OWN_SYSTEM, PLATFORM_HELP, READY_FLUID, REQUIRED_WITH_FILES, Option, Settings, options
+from ..studies.trajectory import FORMATS
 
 Action = Callable[[argparse.Namespace], int]
 
 _OPTIONS = options(Settings)
+_TRAJECTORY = "also write trajectory.dcd and topology.pdb, or with gsd trajectory.gsd, which has the orientations"
 _VERIFY = "measure again at half the step and with a real force, which takes up to six times as long"
 _REQUIRED = {
     "mobility": "Required: --output, and --noise or --drive for a ready fluid, or else --system, --structure, "
@@ -73,7 +75,7 @@ def make_parser(actions: Mapping[str, Action]) -> argparse.ArgumentParser:
     # These abbreviations were unambiguous before there were --tensor and --remove-drift.
     add("--te", dest="temperature", type=float, help=argparse.SUPPRESS)
     add("--re", dest="resume", action="store_true", help=argparse.SUPPRESS)
-    add("--trajectory", action="store_true", help="also write trajectory.dcd and topology.pdb")
+    add("--trajectory", nargs="?", const="dcd", type=str.lower, choices=FORMATS, help=_TRAJECTORY)
     add("--verify", action="store_true", help=_VERIFY)
     add("--checkpoint-seconds", metavar="S", type=float, default=60, help="time between checkpoints (default: 60)")
     add("--resume", action="store_true", help="carry on from the checkpoint in DIR, or start if DIR holds no run")

@@ -49,14 +49,15 @@ def print_points(points: Sequence[Point], voice: Voice, *, own: bool) -> None:
     if own:
         measured = {"mobility (ps/dalton)": "mobility", "diffusion (nm²/ps)": "diffusion"}
         measured["T_eff (K)"] = "effectiveTemperature"
+    further = [None if v is None else (v.halfStep, v.realForce) for v in (point.verification for point in points)]
     columns: dict[str, list[Any]] = {
         "noise": [point.noise for point in points],
         "tau_p": [point.persistenceTime and f"{point.persistenceTime:g}" for point in points],
         "density": [point.density and f"{point.density:g}" for point in points],
         "drive": [figures.activity_label(point) for point in points],
         **{title: [p.result and str(getattr(p.result, name)) for p in points] for title, name in measured.items()},
-        "half the step": [p.verification and str(p.verification.halfStep["mobility"]) for p in points],
-        "real force": [p.verification and str(p.verification.realForce["mobility"]) for p in points],
+        "half the step": [each and str(each[0]["mobility"]) for each in further],
+        "real force": [each and str(each[1]["mobility"]) for each in further],
         "T_eff/T": [p.result and p.result.parameters["meanTemperature"] and str(p.temperatureRatio) for p in points],
         "status": ["; ".join(point.flags) or "ok" for point in points],
     }

@@ -9,13 +9,14 @@ from openmm import unit
 
 from .._arguments import positive, whole
 from .._limits import STEPS
+from ..reporters.gsd import hoomd
 from ..results import Result, Stored, load
 from ..studies import figures, paper, platforms, run, verifying
 from ..studies.files import Files
 from ..studies.grid import RESULTS, RUNS, SUMMARY
 from ..studies.study import Study
 from ..studies.sweep import Point, point_of, sweep
-from ..studies.trajectory import TOPOLOGY, TRAJECTORY
+from ..studies.trajectory import FORMATS, formats_in
 from . import inputs, printing
 
 _FIGURE = "mobility.png"
@@ -27,11 +28,12 @@ def _refuse_to_overwrite(paths: Iterable[Path], advice: str) -> None:
             raise ValueError(f"{path} exists. {advice}")
 
 
-def _run_files(directory: Path, *, trajectory: bool) -> list[Path]:
+def _run_files(directory: Path, *, trajectory: str | None) -> list[Path]:
     """Return the files of the run that is there, or is to be. A trajectory that no run wrote may be the user's own."""
+    formats = [trajectory] if trajectory else []
     with contextlib.suppress(OSError, ValueError):
-        trajectory |= bool(Stored.read(directory / run.CHECKPOINT).notes.get("wantsTrajectory"))
-    names = run.CHECKPOINT, run.RESULT, run.CSV, _FIGURE, *(TRAJECTORY, TOPOLOGY) * trajectory
+        formats += formats_in(Stored.read(directory / run.CHECKPOINT).notes)
+    names = run.CHECKPOINT, run.RESULT, run.CSV, _FIGURE, *(name for each in formats for name in FORMATS[each])
     return [*(directory / name for name in names), verifying.path_for(directory / run.RESULT)]
 
 
@@ -52,6 +54,8 @@ def _mobility(args: argparse.Namespace) -> int:
         inputs.check_fluid(settings)
     platform = platforms.choose(settings.platform, compilable=loaded is None or run.is_compilable(loaded.system))[0]
     files = _run_files(args.output, trajectory=args.trajectory)
+    if args.trajectory == "gsd":
+        hoomd()  # Without it, nothing is deleted.
     for path in {path.resolve() for path in files} & set(map(Path, own.paths().values() if own else ())):
         raise ValueError(f"{path} is an input, and the run would write a file of that name. Use another --output.")
     if args.overwrite:
@@ -62,7 +66,7 @@ def _mobility(args: argparse.Namespace) -> int:
     elif not resuming:
         _refuse_to_overwrite(files, "Use --resume to carry on from it, --overwrite to start again, or another DIR.")
     else:
-        added = set(files) - set(_run_files(args.output, trajectory=False))
+        added = set(files) - set(_run_files(args.output, trajectory=None))
         theirs = sorted(path for path in added if path.exists() and path.stat().st_size)
         _refuse_to_overwrite(theirs, "It is not from this run. Move it away, or leave out --trajectory.")
 
@@ -74,7 +78,7 @@ def _mobility(args: argparse.Namespace) -> int:
     result = job.complete(progress=True, checkpoint_seconds=seconds)
     figures.single(result, args.output / _FIGURE)
     printing.print_result(result, settings, args.voice, own=own is not None)
-    if args.verify and (verification := job.verify(result, progress=True)):
+    if args.verify and (verification := job.verify(result, progress=True)) is not None:
         print(args.voice.worded(str(verification)))
     print(f"Wrote {run.CSV}, {_FIGURE} and {run.RESULT} to {args.output}")
     return 0
@@ -131,7 +135,7 @@ def _drawable(source: Path) -> list[Path]:
     if not source.exists():
         raise ValueError(f"{source} does not exist")
     if not source.is_dir():
-        if source.suffix.lower() in (".csv", ".png", ".toml", ".dcd", ".pdb"):
+        if source.suffix.lower() in (".csv", ".png", ".toml", ".dcd", ".gsd", ".pdb"):
             raise ValueError(f"{source} is not a saved result. Give an .npz file, or the directory that a run wrote.")
         return [source]
     for pattern in (f"{RESULTS}/*.npz", run.RESULT, run.CHECKPOINT, "*.npz"):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._types import Array
+from ..drives.sensors import LENT
 from .kernels import cells
 from .kernels.pairs import Box, Indices, box_of, narrow
 
@@ -85,7 +86,8 @@ class Grid(NamedTuple):
 
 
 def is_flat(points: Array) -> bool:
-    return bool(points[0, 2] == points[-1, 2] and np.ptp(points[:, 2]) == 0)
+    """Tell whether the points lie in one plane, but for the little that is lent to their directions."""
+    return bool(abs(points[0, 2] - points[-1, 2]) < 8 * LENT and np.ptp(points[:, 2]) < 8 * LENT)
 
 
 @functools.cache

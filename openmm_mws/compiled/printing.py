@@ -10,14 +10,12 @@ import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from ..expressions import VECTOR_FUNCTIONS
 from .lepton import Expression
-
-#: The integrator's functions of whole vectors, and how many arguments each takes.
-VECTOR_FUNCTIONS = {"_x": 1, "_y": 1, "_z": 1, "vector": 3, "dot": 2, "cross": 2}
 
 HEADER = """import math
 import numpy as np
-from openmm_mws.compiled.kernels import blocks, functions, geometry, pairs, random, simd
+from openmm_mws.compiled.kernels import blocks, directed, functions, geometry, pairs, random, simd
 from openmm_mws.compiled.kernels.caching import jit
 """
 

@@ -16,12 +16,13 @@ import openmm
 from .._types import Array
 from ..dynamics import variables
 from ..dynamics.program import only_moving_axes
-from ..expressions import parse
+from ..expressions import VECTOR_FUNCTIONS, parse
+from ..perturbations.hidden import SENSOR
 from . import lepton
 from .kernels import caching, loop
 from .kernels.blocks import LANES, WIDTH
 from .lepton import Expression
-from .printing import HEADER, VECTOR_FUNCTIONS, Care, NotCompilable, Printer, Term, indented
+from .printing import HEADER, Care, NotCompilable, Printer, Term, indented
 
 _FORCE = re.compile(r"f(\d*)")
 _DRAWS = ("gaussian", "uniform")
@@ -102,7 +103,8 @@ class Program:
         massless: bool,
         uniform: Uniform,
     ):
-        self._uniform, self._planar = dict(uniform), variables.recipe_of(integrator).dimensions == 2
+        recipe, self._uniform = variables.recipe_of(integrator), dict(uniform)
+        self._planar = recipe.dimensions == 2 and all(drive.planar for drive in recipe.drives)
         self._steps = [_read_step(integrator, i) for i in range(integrator.getNumComputations())]
         self._parameters, self._removers, self._massless = parameters, removers, massless
         self.scalars = [*parameters, *variables.global_values(integrator), "dt", "time()"]
@@ -118,7 +120,8 @@ class Program:
         ]
         targets = {step.target for step in self._steps}
         self.assigned = [name for name in variables.global_values(integrator) if name in targets]
-        self.assigned_parameters = [name for name in parameters if name in targets]
+        # A step leaves a sensor's switch as it found it.
+        self.assigned_parameters = [name for name in parameters if name in targets and not name.startswith(SENSOR)]
         if "dt" in targets:
             raise NotCompilable("a step changes dt")
         for step in self._steps:

@@ -15,9 +15,11 @@ from .._platforms import BINDING, is_gpu
 from .._types import Array
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
+from ..dynamics.sensing import HELD
 from ..perturbations.hidden import SWITCH
 from .internals import Need, VariableReader, address, plain_load, plain_save, raise_held
 from .record import Record
+from .sensing import Senses
 from .streams import Generator, Stream, host
 
 T = TypeVar("T")
@@ -86,6 +88,9 @@ class Binding:
         #: The highest step count that the Context is known to have had.
         self.furthest = 0
         self.members = ours(whole)
+        self._senses = {address(member): Senses.of(member) for member in self.members}
+        #: How often the script has set the swimmers' directions.
+        self.reorientations = 0
         self.generator = Generator(self.members, [p for p in parts(whole) if hasattr(p, "getRandomNumberSeed")])
         #: Those who follow every step, however it is asked for.
         self.attached: list[Listener] = []
@@ -219,6 +224,7 @@ class Binding:
             result = work()
             if self.executor is not None:
                 self.executor.admit(Need.STEP_COUNT)
+            self._refuse_faults()
             for listener in listeners:
                 listener.pause()
             return result
@@ -253,6 +259,14 @@ class Binding:
             self.run(lambda: self._step_and_visit(integrator, count, advance))
         else:
             self._advance(integrator, steps, advance)
+            if not self.running:
+                self._refuse_faults()
+
+    def _refuse_faults(self) -> None:
+        """On a GPU this is a download, so it waits for a report or for the script's call to end."""
+        faulting = any(senses.faults for senses in self._senses.values())
+        if faulting and (member := self.active()) is not None and (senses := self._senses[address(member)]).faults:
+            senses.refuse_faults(member, self.variables_of(member))
 
     def _step_and_visit(self, integrator: openmm.Integrator, steps: int, advance: Callable[[int], None]) -> None:
         while steps > 0:
@@ -272,6 +286,7 @@ class Binding:
         if member is not None:
             variables.refresh(member)
             if steps > 0 and address(member) not in self.stepped:
+                self._senses[address(member)].check(self.context)
                 self.note_groups()
                 self.stepped.add(address(member))
         if steps > 0 and not is_gpu(self.context):
@@ -279,11 +294,27 @@ class Binding:
         self.generator.fresh &= steps <= 0
         shifted = {name: self.context.getParameter(name) for name in self._shifted(member)} if member else {}
         try:
-            advance(steps)
+            self._with_sensors_on(member, lambda: advance(steps))
         except openmm.OpenMMException:
             for name, value in shifted.items():
                 self.context.setParameter(name, value)
             raise
+
+    def _with_sensors_on(self, member: openmm.CustomIntegrator | None, work: Callable[[], None]) -> None:
+        """Spare the steps their switching, if the sensors are in none of the force groups that move the particles."""
+        senses = member and self._senses[address(member)]
+        if not senses or not senses.sensors or any(m & senses.groups for m in self.requested_groups[address(member)]):
+            return work()
+
+        def set_all(value: int) -> None:
+            for switch in senses.switches:
+                self.context.setParameter(switch, value)
+
+        def held() -> None:
+            set_all(HELD)
+            work()
+
+        return surely(held, lambda: set_all(0))
 
     def _shifted(self, member: openmm.CustomIntegrator) -> set[str]:
         """Return the parameters that a step changes to find F̂. One that OpenMM refuses half way leaves them changed."""

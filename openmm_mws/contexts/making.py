@@ -4,6 +4,7 @@ import openmm
 
 from ..dynamics import variables
 from ..dynamics.program import force_variable, tags, with_further_weights
+from .sensing import Senses
 
 
 def prepare(integrator: openmm.CustomIntegrator, system: openmm.System, *, bound: bool = False) -> None:
@@ -11,6 +12,7 @@ def prepare(integrator: openmm.CustomIntegrator, system: openmm.System, *, bound
     recipe = variables.recipe_of(integrator)
     if not bound:
         variables.fit_to(integrator, system.getNumParticles())
+    Senses.of(integrator).add_to(system, integrator, bound=bound)
     for index, perturbation in enumerate(recipe.perturbations):
         on_sites, (_, tag) = perturbation.prepare(system), tags(index)
         # A CompoundIntegrator owns its members, which therefore cannot be exchanged.

@@ -11,6 +11,7 @@ from .._types import Array
 from ..dynamics import variables
 from ..dynamics.program import force_variable, tags
 from ..errors import ReliabilityWarning
+from ..perturbations.field import refuse_aperiodic
 from ..perturbations.parameter import RESERVED
 from . import reading
 from .binding import Binding
@@ -42,6 +43,7 @@ def active_integrator(binding: Binding) -> openmm.CustomIntegrator:
 def check_dynamics(binding: Binding, reader: WeightReader) -> None:
     """Raise ``ValueError`` with the reason why the weights would give a wrong answer, if there is one."""
     refuse_forces(binding, reader.recipe.inertial)
+    refuse_aperiodic([text for drive in reader.forcing.drives for text in drive.fields], binding.context)
     for name in binding.context.getParameters():
         if RESERVED.fullmatch(name):
             raise ValueError(f"The global parameter {name!r} would hide the integrator's own {name!r}; rename it")

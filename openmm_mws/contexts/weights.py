@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._arguments import BOLTZMANN, unknown
 from .._types import Array
+from ..drives.base import carrier_of
 from ..dynamics import variables as stored
 from ..dynamics.forcing import Forcing
 from ..dynamics.program import impulse_variable, tags, weight_variable
@@ -37,7 +38,10 @@ class WeightReader:
         self.dt = stored.step_size(integrator)
         self.activity = stored.get_activity(integrator)
         self.forcing = Forcing(recipe, self.activity, self.dt)
-        self._names, self._scalars = set(stored.per_dof_names(integrator)), stored.global_values(integrator)
+        self._names, self._scalars = (
+            set(stored.per_dof_names(integrator)),
+            stored.global_values(integrator) | {"dt": self.dt},
+        )
         self._perturbations = {each.name: i for i, each in enumerate(recipe.perturbations)}
         self.dimensions = recipe.dimensions
         self.memory: float = self._scalars["mws_memory"]
@@ -50,7 +54,7 @@ class WeightReader:
 
         bath = FilteredCarrier(self.forcing.bath, np.sqrt(2 * self.xi * BOLTZMANN * self.temperature))
         #: For the bath and for each drive, what lets it carry weights.
-        self._carriers = [bath, *(drive.carrier(self.xi) for drive in self.forcing.drives)]
+        self._carriers = [bath, *(carrier_of(drive, self.xi) for drive in self.forcing.drives)]
         self._sharing = Sharing([carrier for carrier in self._carriers if carrier])
         #: √(2ξkT) for all of a particle's own Gaussian noise. It is zero if there is none, or no mass.
         self.amplitude = self._sharing.amplitude
@@ -75,7 +79,8 @@ class WeightReader:
     def free_paths(self, variables: dict[str, Array]) -> Array:
         """Return the paths that the bath and each drive would give a free particle, and their differences.
 
-        The shape is (paths, order + 1, N, dimensions). A difference that is not at hand is left at zero.
+        The shape is (paths, order + 1, N, dimensions). A difference that is not at hand is left at zero. So is the path
+        of a drive that senses: it responds to a perturbation, and would bias whatever took it for a control variate.
         """
         moving = self._moving(variables)
         paths = np.zeros((len(self._carriers), self.order + 1, len(self.masses), self.dimensions))
@@ -85,9 +90,13 @@ class WeightReader:
                 np.multiply(impulse, carrier.amplitude[:, None] * self._mobility, out=path[: len(impulse)])
                 continue
             drive = self.forcing.drives[i - 1]
+            if drive.senses:
+                continue
             path[0] = self.dt * self._mobility * moving[impulse_variable(drive)]
             if self.order:
-                path[1] = self._mobility * value_of(drive.held, self._scalars, moving, self.masses)
+                path[1] = (
+                    self._mobility * value_of(drive.held, self._scalars, variables, self.masses)[:, : self.dimensions]
+                )
         return paths
 
     def free_mobilities(self) -> Array:
@@ -139,6 +148,10 @@ class WeightReader:
             return np.array([diagonal[j] * (j == k) for j, k in self.terms]) * targets * among
 
         index = self._perturbations[name]
+        if self.recipe.perturbations[index].steers:
+            self._refuse_unsteerable(name, targets * among > 0)
+            weight = variables[weight_variable(tags(index)[0], 0, 0)].sum(axis=1) * targets * among
+            return np.array([weight * (term == (0, 0)) for term in self.terms])
         sums = np.zeros((*self.channels.shape[:2], len(self.masses), self.dimensions))
         for tag, mask in zip(tags(index, part), (targets * among, among), strict=True):
             if weight_variable(tag, 0, 0) in self._names:
@@ -176,6 +189,18 @@ class WeightReader:
                 f"a bath that is rougher than every drive, as white noise is than any colored one, and {cause}."
             )
         return self._sharing.channels(used)
+
+    def _refuse_unsteerable(self, name: str, wanted: NDArray[np.bool]) -> None:
+        swimmers = [(drive, drive.kick) for drive in self.forcing.drives if drive.kick]
+        # A particle's direction under a drive that gives it no speed counts only if it has no other.
+        acts = np.array([drive.impulse(self.xi, 1) > 0 for drive, _ in swimmers])
+        acts[0] |= ~acts.any(axis=0)
+        still = np.array([np.broadcast_to(d.arrays[kick.scale][:, 0] == 0, wanted.shape) for d, kick in swimmers])
+        for particle in np.flatnonzero(wanted & (acts & still).any(axis=0))[:1]:
+            raise ValueError(
+                f"Perturbation {name!r} has no weight on particle {particle}, whose rotationalDiffusion is zero. The "
+                "rotational noise is what carries a SteeringPerturbation."
+            )
 
     def refuse_silent(self, name: str, acted_on: NDArray[np.bool]) -> None:
         silent = np.flatnonzero(np.logical_and(acted_on, self.amplitude == 0))

@@ -2,9 +2,11 @@
 
 from .base import Drive, DriveProgram, Frame, StoredDrive
 from .brownian import ActiveBrownian
+from .density import LocalDensity
 from .gaussian import ActiveNoise
 from .probe import Probe
 from .shared import SharedNoise
+from .steering import NeighborAlignment, SelfAlignment, SteeringField
 from .tumbling import RunAndTumble
 
 __all__ = [
@@ -13,8 +15,12 @@ __all__ = [
     "Drive",
     "DriveProgram",
     "Frame",
+    "LocalDensity",
+    "NeighborAlignment",
     "Probe",
     "RunAndTumble",
+    "SelfAlignment",
     "SharedNoise",
+    "SteeringField",
     "StoredDrive",
 ]

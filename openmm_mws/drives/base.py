@@ -4,17 +4,18 @@ import abc
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from openmm import unit
 
 from .. import noise as noises
-from .._arguments import brief, positive_array, unknown
+from .._arguments import bare, brief, finite_array, positive_array, unknown
 from .._types import Array, Json, Value
 from ..noise import Noise
 from ..noise.carriers import Carrier
 from ..noise.program import Step
+from .sensors import Sensor
 
 SPEED, RATE = unit.nanometer / unit.picosecond, unit.picosecond**-1
 #: A particle's friction ξ, in an integrator's expressions.
@@ -28,7 +29,11 @@ class Frame:
     index: int
     dimensions: int
     dt: float
+    #: Whether the integrator has any perturbation, and whether it has a SteeringPerturbation.
     keep_normals: bool
+    steered: bool = False
+    #: The expression for a particle's friction ξ.
+    xi: ClassVar[str] = XI
 
     def name(self, label: str) -> str:
         """Name a variable of the drive."""
@@ -44,40 +49,83 @@ class Frame:
         return (np.arange(3) < self.dimensions).astype(float)
 
 
-class DriveProgram(abc.ABC):
-    """A drive's steps at one step size. Per-DOF steps that draw numbers must come first in each list.
+class Kick(NamedTuple):
+    """A direction's rotational noise: the variable that holds its `normal`, and the array of dt over its size."""
 
-    Its coefficients may depend on the drive's numbers, but its steps and names may not.
+    normal: str
+    scale: str
+
+
+class DriveProgram:
+    """What `Drive.program` returns: a drive's steps at one step size.
+
+    A step is a pair of a per-DOF variable, named by ``frame.name(label)``, and a CustomIntegrator's expression for its
+    new value. Expressions may use those variables, ``frame.number(name)``, `array`, ``frame.xi``, m, dt, x and v. Only
+    the arrays may depend on the values of the drive's numbers or on ``frame.dt``; the steps and their text may not.
+
+    Parameters
+    ----------
+    frame
+        The argument of `Drive.program`. It also has the `dimensions`.
+    force
+        The expression for the force, in kJ/mol/nm.
+    size
+        About the largest force, as one value or one for each particle. Zero marks a passive particle, and motion far
+        beyond it is taken for a blow-up.
+    rate
+        The fastest rate at which the force changes, in 1/ps, which `recommendStep` resolves.
+
+    Attributes
+    ----------
+    start, advance
+        The steps that draw its variables from their stationary law, and those that move them on by dt. They may use
+        ``gaussian``, in steps that come first.
+    sense, finish
+        Steps that come before `advance`, and after the particles have moved.
+    direction
+        The variable that `getOrientations` reads, if it has one.
     """
 
-    #: The steps that draw it from its stationary law, and those that move it on by dt.
-    start: list[Step]
-    advance: list[Step]
-    #: Expressions for the force at this instant, and for the force that stands for it over a whole step.
-    force: str
-    held: str
-    #: How often the force must be differentiated to give white noise, and the fastest rate at which it changes.
-    order: int
-    rate: float
-    #: The normals that can carry weights, as in `Carrier`.
-    normals: list[tuple[str, int]]
+    #: The force that stands for `force` over a whole step, if that differs.
+    held: str = ""
+    #: How often the force must be differentiated to give white noise.
+    order = 1
+    direction: str | None = None
+    kick: Kick | None = None
+    #: Whether it depends on the particles' motion, and so responds to a perturbation. `program_of` finds that.
+    senses = False
 
-    def __init__(self, frame: Frame) -> None:
-        self.frame, self.normals = frame, []
+    def __init__(self, frame: Frame, force: Any = None, *, size: Value = None, rate: Value = 0) -> None:
+        self.frame, self.force, self.size, self.rate = frame, force, size, float(np.max(rate))
+        self.start: list[Step] = []
+        self.sense: list[Step] = []
+        self.advance: list[Step] = []
+        self.finish: list[Step] = []
+        #: The normals that can carry weights, as in `Carrier`.
+        self.normals: list[tuple[str, int]] = []
         #: Global variables, and per-DOF variables as (particles or 1, 3).
         self.coefficients: dict[str, float] = {}
         self.arrays: dict[str, Array] = {}
+        #: The sums over neighbours that `sense` needs, and the user's expressions in x, y and z that its steps have.
+        self.sensors: list[Sensor] = []
+        self.fields: list[str] = []
+        #: For each variable that a step makes negative to say that something is wrong, what that is.
+        self.faults: dict[str, str] = {}
+        #: What limits the step: vectors whose lengths are rates of turning, and variables that multiply the force.
+        self.paces: list[str] = []
+        self.factors: list[str] = []
 
-    def array(self, label: str, values: Array) -> str:
-        """Keep coefficients that may differ between particles and axes, and return their name."""
-        self.arrays[self.frame.name(label)] = values * np.ones((1, 3))
+    def array(self, label: str, values: Value) -> str:
+        """Keep a coefficient, and return its name. It is one value, one for each particle, or (particles or 1, 3)."""
+        values = np.asarray(values, float)
+        self.arrays[self.frame.name(label)] = (values[:, None] if values.ndim == 1 else values) * np.ones((1, 3))
         return self.frame.name(label)
 
-    @abc.abstractmethod
     def impulse(self, xi: Array, time: float) -> Array:
         """Return about the most that each particle gets in that time, given its friction. It is zero if undriven."""
+        return np.abs(self.size) * time * np.ones_like(xi)
 
-    def carrier(self, xi: Array) -> Carrier | None:
+    def _carrier(self, xi: Array) -> Carrier | None:
         """Return it as a noise that can carry weights, if it has `normals`."""
         return None
 
@@ -87,50 +135,75 @@ class Drive(abc.ABC):
 
     Each of its numbers is one value or an array with one for each particle, and a strength of zero makes that particle
     passive. They are attributes of the same names, in OpenMM's units.
+
+    For a kind of your own, pass its arguments on to this constructor and write `program`. An integrator stores the name
+    of the class and those arguments, and makes the drive again by calling the class with them as keywords.
+
+    Parameters
+    ----------
+    numbers
+        The arguments that `setActivity` may change. The class must accept 1 for each.
+    noise
+        A `Noise`, if that is the first argument of the class.
+    options
+        Any other arguments, in a form that JSON can hold.
     """
 
     _kinds: ClassVar[dict[str, type["Drive"]]] = {}
     _kind: ClassVar[str]
+    #: Whether, in two dimensions, nothing depends on the z of its variables.
+    _planar: ClassVar[bool] = False
+    _options: Json = {}  # noqa: RUF012 (one that was pickled by release 0.4 has none)
 
     def __init_subclass__(cls) -> None:
         # A subclass that only passes arguments on is stored as its parent, and so opens without its own code.
-        if "_program" in vars(cls):
+        if "program" in vars(cls):
+            cls._planar = _is_ours(cls)
+            if not cls._planar and _is_ours(Drive._kinds.get(cls.__name__, object)):
+                raise TypeError(
+                    f"A drive is stored under the name of its class, and {cls.__name__} is taken. Rename it."
+                )
             cls._kind = cls.__name__
             Drive._kinds[cls._kind] = cls
 
-    def __init__(self, numbers: Mapping[str, Array], noise: Noise | None = None) -> None:
-        for name, values in numbers.items():
-            if values.ndim > 1 or values.size == 0:
-                raise ValueError(
-                    f"{name} must be one value or one for each particle, not an array of shape {values.shape}"
-                )
-            values.flags.writeable = False
-        lengths = {name: len(values) for name, values in numbers.items() if values.ndim}
+    def __init__(
+        self, numbers: Mapping[str, Value], noise: Noise | None = None, *, options: Json | None = None
+    ) -> None:
+        arrays = {name: _as_array(values, name) for name, values in numbers.items()}
+        lengths = {name: len(values) for name, values in arrays.items() if values.ndim}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"Arrays must have one value for each particle, but their lengths differ: {lengths}")
-        self._numbers, self._noise = dict(numbers), noise
+        self._options = json.loads(json.dumps(options or {}))
+        self._numbers, self._noise = arrays, noise
 
     @abc.abstractmethod
-    def _program(self, frame: Frame) -> DriveProgram: ...
+    def program(self, frame: Frame) -> DriveProgram:
+        """Return its steps, as a `DriveProgram` for that `frame`."""
 
-    def _free_diffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
-        """Return what it adds to each free particle's D, if that is read between two lags, and in the long run."""
+    def freeDiffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+        """Return what it adds to each free particle's D, if that is read between two lags, and in the long run.
+
+        With it, the plateau check knows a maxLag that is too short even in a noisy run. By default both are zero.
+        """
         return np.zeros(1), np.zeros(1)
 
     @classmethod
-    def _from_numbers(cls, numbers: Mapping[str, Any], noise: Noise | None) -> "Drive":
-        return cls(**numbers) if noise is None else cls(noise, **numbers)  # type: ignore[arg-type]
+    def _rebuilt(cls, numbers: Mapping[str, Any], noise: Noise | None, options: Json) -> "Drive":
+        make: Any = cls
+        return make(*([] if noise is None else [noise]), **numbers, **options)
 
     def _arguments(self) -> Json:
         """Return the arguments that make it again, but for its noise."""
-        return {name: values if values.ndim else float(values) for name, values in self._numbers.items()}
+        return {
+            name: values if values.ndim else float(values) for name, values in self._numbers.items()
+        } | self._options
 
     def _column(self, name: str) -> Array:
         """Return one of its numbers with shape (particles or 1, 1)."""
         return self._numbers[name].reshape(-1, 1)
 
     def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_"):
+        if not name.startswith("_") and "_numbers" in vars(self):
             known = self._arguments() | ({} if self._noise is None else {"noise": self._noise})
             if name in known:
                 return known[name]
@@ -154,8 +227,26 @@ class Drive(abc.ABC):
         return hash(self._kind)
 
     def __repr__(self) -> str:
-        shown = (f"{name}={brief(np.asarray(value).tolist())}" for name, value in self._arguments().items())
+        plain = {
+            name: value.tolist() if isinstance(value, np.ndarray) else value
+            for name, value in self._arguments().items()
+        }
+        shown = (f"{name}={brief(value)}" for name, value in plain.items())
         return f"{self._kind}({', '.join([*([] if self._noise is None else [repr(self._noise)]), *shown])})"
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__package__}.")
+
+
+def _as_array(value: Value, name: str) -> Array:
+    if not (name.isidentifier() and name.isascii()):
+        raise ValueError(f"The name of a drive's number goes into expressions, so it cannot be {brief(name)}")
+    values = finite_array(bare(value) if unit.is_quantity(value) else value, unit.dimensionless, name)
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"{name} must be one value or one for each particle, not an array of shape {values.shape}")
+    values.flags.writeable = False
+    return values
 
 
 def _same(first: Array, second: Array) -> bool:
@@ -170,39 +261,44 @@ def numbers_of(drive: Drive) -> dict[str, Array]:
     return dict(drive._numbers)
 
 
-def free_diffusion(drive: Drive, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
-    return drive._free_diffusion(xi, dimensions, start, end)
-
-
-def program_of(drive: Drive, frame: Frame) -> DriveProgram:
-    return drive._program(frame)
+def carrier_of(program: DriveProgram, xi: Array) -> Carrier | None:
+    return program._carrier(xi)
 
 
 @dataclass(frozen=True)
 class StoredDrive:
-    """What a recipe keeps of a drive: its `kind`, the names of its `numbers`, and its noise as JSON `text`."""
+    """What a recipe keeps of a drive: its `kind`, the names of its `numbers`, and its noise and `options` as JSON."""
 
     kind: str
     numbers: tuple[str, ...]
     text: str
+    options: str = "{}"
 
     @classmethod
     def of(cls, drive: Drive) -> "StoredDrive":
         noise = None if drive._noise is None else noises.describe(drive._noise)
-        return cls(drive._kind, tuple(drive._numbers), json.dumps(noise))
+        return cls(drive._kind, tuple(drive._numbers), json.dumps(noise), json.dumps(drive._options))
 
     @classmethod
     def from_json(cls, record: Json) -> "StoredDrive":
         if record["type"] not in Drive._kinds:
-            raise unknown("kind of drive", record["type"], Drive._kinds)
-        stored = cls(record["type"], tuple(record["numbers"]), json.dumps(record["noise"]))
+            advice = "If it is a class of your own, define that first."
+            raise ValueError(f"{unknown('kind of drive', record['type'], Drive._kinds)} {advice}")
+        texts = json.dumps(record["noise"]), json.dumps(record.get("options", {}))
+        stored = cls(record["type"], tuple(record["numbers"]), *texts)
         if cls.of(stored.rebuild(dict.fromkeys(stored.numbers, 1.0))) != stored:
             raise ValueError(f"{stored.kind} does not have the numbers {brief(stored.numbers)}")
         return stored
 
     def to_json(self) -> Json:
-        return {"type": self.kind, "numbers": list(self.numbers), "noise": json.loads(self.text)}
+        options = {"options": json.loads(self.options)} if self.options != "{}" else {}
+        return {"type": self.kind, "numbers": list(self.numbers), "noise": json.loads(self.text), **options}
+
+    @property
+    def planar(self) -> bool:
+        return Drive._kinds[self.kind]._planar
 
     def rebuild(self, numbers: Mapping[str, Any]) -> Drive:
         noise = json.loads(self.text)
-        return Drive._kinds[self.kind]._from_numbers(numbers, None if noise is None else noises.rebuild(noise))
+        noise = None if noise is None else noises.rebuild(noise)
+        return Drive._kinds[self.kind]._rebuilt(numbers, noise, json.loads(self.options))

@@ -1,6 +1,7 @@
 """Active Brownian particles."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -9,40 +10,68 @@ from scipy.optimize import elementwise
 from .._arguments import angular
 from .._types import Array, Value
 from . import exponential
-from .base import RATE, SPEED, Drive, DriveProgram, Frame, strength
-from .swimming import Swimming, unit_vector
+from .base import RATE, SPEED, DriveProgram, Frame, Kick, strength
+from .density import LocalDensity
+from .swimming import Swimmer, Swimming, unit_vector
 
 
-class ActiveBrownian(Drive):
+class ActiveBrownian(Swimmer):
     """``f = ξ speed n``, for a unit vector n that diffuses: ⟨n(t)·n(0)⟩ = exp(-(d - 1) D_r t) in d dimensions.
 
     With an `angularVelocity` it also turns about z, from x towards y. That correlation is exact at any step. The drive
     is not Gaussian, so the weights come from the bath or from an `ActiveNoise` beside it.
 
+    Parameters
+    ----------
+    speedFactor
+        An expression in x, y, z and ``density`` that multiplies the speed. It must never be negative.
+    sensing
+        The `LocalDensity` that gives ``density``.
+    steering
+        A `SteeringField`, `SelfAlignment` or `NeighborAlignment`, or a list of them, which turn the direction.
+
+    Examples
+    --------
     >>> ActiveBrownian(speed=12, rotationalDiffusion=3)
     ActiveBrownian(speed=12.0, rotationalDiffusion=3.0, angularVelocity=0.0)
     """
 
-    def __init__(self, speed: Value, rotationalDiffusion: Value, *, angularVelocity: Value = 0) -> None:
+    def __init__(
+        self,
+        speed: Value,
+        rotationalDiffusion: Value,
+        *,
+        angularVelocity: Value = 0,
+        speedFactor: str | None = None,
+        sensing: LocalDensity | None = None,
+        steering: Any = None,
+    ) -> None:
         super().__init__(
             {
                 "speed": strength(speed, SPEED, "speed"),
                 "rotationalDiffusion": strength(rotationalDiffusion, RATE, "rotationalDiffusion"),
                 "angularVelocity": angular(angularVelocity, "angularVelocity"),
-            }
+            },
+            speedFactor,
+            sensing,
+            steering,
         )
 
-    def _program(self, frame: Frame) -> DriveProgram:
+    def program(self, frame: Frame) -> DriveProgram:
         rate, omega = (frame.dimensions - 1) * self._column("rotationalDiffusion"), self._column("angularVelocity")
-        program = Swimming(frame, self._column("speed"), rate, omega)
-        n, kick = program.direction, program.array("kick", _kick(rate * frame.dt, frame.dimensions) * frame.axes)
+        program, size = Swimming(frame, self, rate, omega), _kick(rate * frame.dt, frame.dimensions) * frame.axes
+        n, kick, normal = program.direction, program.array("kick", size), "gaussian"
         turned = exponential.change(program, n, np.zeros((1, 1)), omega * frame.dt)
-        program.advance = [(n, f"{unit_vector('mws_u')}; mws_u = {n} + ({turned} + {kick}*gaussian)")]
+        if frame.steered:  # An added h is a shift of the normal by h dt/kick, which gives its weight.
+            normal, scale = frame.name("g"), np.divide(frame.dt, size, out=np.zeros_like(size), where=size > 0)
+            program.kick, program.advance = Kick(normal, program.array("shift", scale)), [(normal, "gaussian")]
+        moved = f"{n} + ({turned} + {kick}*{normal}{program.steer})"
+        program.advance.append((n, f"{unit_vector('mws_u')}; mws_u = {moved}{program.definitions}"))
         return program
 
-    def _free_diffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
-        speed, rate, omega = self._numbers.values()
-        return exponential.diffusion(speed**2 / dimensions, (dimensions - 1) * rate, omega, dimensions, start, end)
+    def freeDiffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+        rate, omega = (dimensions - 1) * self._numbers["rotationalDiffusion"], self._numbers["angularVelocity"]
+        return self._diffusion(rate, omega, dimensions, start, end)
 
 
 def _mean_cosine(kick: Array, dimensions: int) -> Array:

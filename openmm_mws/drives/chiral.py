@@ -18,8 +18,6 @@ from .base import DriveProgram, Frame
 class Chiral(DriveProgram):
     """`scale` is the expression for the root of the power that it would have if it did not turn."""
 
-    order = 1
-
     def __init__(self, frame: Frame, tau: float, omega: Array, scale: str, amplitude: Callable[[Array], Array]) -> None:
         super().__init__(frame)
         self._amplitude, self.rate = amplitude, float(np.hypot(1 / tau, omega).max())
@@ -27,13 +25,13 @@ class Chiral(DriveProgram):
         self.state, self.total = z, total = frame.name("z"), frame.name("sum")
         #: 1 - λ, s, and the held force over the state and the amplitude.
         self.loss = -np.expm1(1j * angle * exponential.IN_PLANE - decay)
-        self.kick = math.sqrt(-math.expm1(-2 * frame.dt / tau))
+        self.noise = math.sqrt(-math.expm1(-2 * frame.dt / tau))
         self.gain = exponential.hold(decay, angle) / math.sqrt(2 * tau)
 
         # The imaginary part of a coefficient pairs F̂ with the normal turned by a right angle.
         normal, across = frame.name("g"), frame.name("across")
         self.normals = [(normal, 1), (across, 1)]
-        self.coefficients = {frame.name("kick"): self.kick}
+        self.coefficients = {frame.name("kick"): self.noise}
         push = f"{frame.name('kick')}*{normal if frame.keep_normals else 'gaussian'}"
         self.start = [(z, "gaussian")]
         self.advance = [(z, f"{z} + ({exponential.change(self, z, decay, angle)} + {push})"), (total, f"{total} + {z}")]
@@ -45,7 +43,7 @@ class Chiral(DriveProgram):
     def impulse(self, xi: Array, time: float) -> Array:
         return self._amplitude(xi) * math.sqrt(time)
 
-    def carrier(self, xi: Array) -> Carrier:
+    def _carrier(self, xi: Array) -> Carrier:
         return _ChiralCarrier(self, self._amplitude(xi))
 
 
@@ -62,7 +60,7 @@ class _ChiralCarrier(Carrier):
         dt, axes = program.frame.dt, program.frame.dimensions
         self._loss, self._gain = program.loss[:, :axes], program.gain[:, :axes]
         # As in SampledSource, filter[0] f + filter[1] Df = g/√dt.
-        filters = np.array([self._loss, (1 - self._loss) * dt]) / (self._gain * program.kick * math.sqrt(dt))
+        filters = np.array([self._loss, (1 - self._loss) * dt]) / (self._gain * program.noise * math.sqrt(dt))
         power = 1 / np.abs(filters[0]) ** 2
         self.power = np.array([power, 0 * power])
         self.pull = np.stack([filters.real, filters.imag], axis=1) * power
@@ -72,7 +70,7 @@ class _ChiralCarrier(Carrier):
         state = variables[program.state]
         earlier = variables[program.total] - state
         summed = state + self._loss.real * earlier - self._loss.imag * _across(earlier)  # s Σ g
-        return np.array([summed, _across(summed)]) * (math.sqrt(program.frame.dt) / program.kick)
+        return np.array([summed, _across(summed)]) * (math.sqrt(program.frame.dt) / program.noise)
 
     def impulse(self, variables: Mapping[str, Array]) -> Array:
         program = self._program

@@ -63,13 +63,13 @@ class ActiveNoise(Drive):
             lambda xi: np.sqrt(2 * BOLTZMANN * xi * self._numbers["temperature"]),
         )
 
-    def _program(self, frame: Frame) -> DriveProgram:
+    def program(self, frame: Frame) -> DriveProgram:
         if "angularVelocity" not in self._numbers:
             return _Filtered(frame, self.noise, self._variance, *self._amplitude(frame))
         tau = float(bare(self.noise.getPersistenceTime()))
         return Chiral(frame, tau, self._column("angularVelocity"), *self._amplitude(frame))
 
-    def _free_diffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+    def freeDiffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
         if "speed" in self._numbers:
             limit = self._numbers["speed"] ** 2 / (2 * dimensions * self._variance)
         else:
@@ -99,5 +99,5 @@ class _Filtered(DriveProgram):
     def impulse(self, xi: Array, time: float) -> Array:
         return self._amplitude(xi) * math.sqrt(time)
 
-    def carrier(self, xi: Array) -> Carrier:
+    def _carrier(self, xi: Array) -> Carrier:
         return FilteredCarrier(self._steps, self._amplitude(xi))

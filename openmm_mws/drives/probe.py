@@ -5,7 +5,7 @@ from openmm import unit
 from scipy import special
 
 from .._arguments import positive
-from .._types import Array, Value
+from .._types import Value
 from .base import Drive, DriveProgram, Frame, strength
 
 
@@ -22,10 +22,10 @@ class Probe(Drive):
     force
         In kJ/mol/nm: one value, or one for each particle. Those with zero are not probed.
     holdTime
-        The error of μ falls as this grows, and levels off at a few times the reporter's maxLag.
+        Twice the reporter's maxLag is enough. A shorter one costs precision, and the run must last eight times as long.
 
-    >>> Probe(force=0.15, holdTime=100)
-    Probe(force=0.15, holdTime=100.0)
+    >>> Probe(force=0.15, holdTime=60)
+    Probe(force=0.15, holdTime=60.0)
     """
 
     def __init__(self, force: Value, holdTime: Value) -> None:
@@ -33,26 +33,15 @@ class Probe(Drive):
         if forces.size and not forces.any():
             raise ValueError(
                 "A Probe with a force of zero measures nothing. Give it one that is small beside the other forces, "
-                "such as a tenth of friction × speed, and test it with verify()."
+                "such as a twentieth of friction × speed, and test it with verify()."
             )
         super().__init__({"force": forces, "holdTime": np.array(positive(holdTime, unit.picosecond, "holdTime"))})
 
-    def _program(self, frame: Frame) -> DriveProgram:
-        return _Signs(frame, self._numbers["force"], self.holdTime)
-
-
-class _Signs(DriveProgram):
-    order = 1
-
-    def __init__(self, frame: Frame, force: Array, hold: float) -> None:
-        super().__init__(frame)
-        self._force, self.rate = force, 1 / hold
+    def program(self, frame: Frame) -> DriveProgram:
         sign, limit, drawn = frame.name("sign"), frame.name("limit"), "2*step(gaussian) - 1"
+        program = DriveProgram(frame, f"{frame.number('force')}*{sign}", size=self.force, rate=1 / self.holdTime)
         # A normal beyond the limit renews the sign with its own. The tails keep their odds in single precision.
-        self.coefficients = {limit: float(-special.ndtri(-np.expm1(-frame.dt / hold) / 2))}
-        self.start = [(sign, drawn)]
-        self.advance = [(sign, f"select(step(abs(gaussian) - {limit}), {drawn}, {sign})")]
-        self.force = self.held = f"{frame.number('force')}*{sign}"
-
-    def impulse(self, xi: Array, time: float) -> Array:
-        return self._force * time * np.ones_like(xi)
+        program.coefficients[limit] = float(-special.ndtri(-np.expm1(-frame.dt / self.holdTime) / 2))
+        program.start = [(sign, drawn)]
+        program.advance = [(sign, f"select(step(abs(gaussian) - {limit}), {drawn}, {sign})")]
+        return program

@@ -38,17 +38,17 @@ class SharedNoise(Drive):
         super().__init__({f"loading{k}": column for k, column in enumerate(columns)}, noise)
 
     @classmethod
-    def _from_numbers(cls, numbers: Mapping[str, Any], noise: Noise | None) -> Drive:
+    def _rebuilt(cls, numbers: Mapping[str, Any], noise: Noise | None, options: Json) -> Drive:
         assert noise is not None
         return cls(noise, np.column_stack(np.broadcast_arrays(*numbers.values())))
 
     def _arguments(self) -> Json:
         return {"loadings": np.column_stack(list(self._numbers.values()))}
 
-    def _program(self, frame: Frame) -> DriveProgram:
+    def program(self, frame: Frame) -> DriveProgram:
         return _Shared(frame, self.noise, self.loadings)
 
-    def _free_diffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+    def freeDiffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
         limit = np.sum(self.loadings**2, axis=1) / (2 * variance_of(self.noise) * xi**2)
         return limit * reached_share(self.noise, start, end), limit
 
@@ -67,7 +67,9 @@ class _Shared(DriveProgram):
         self._size = np.linalg.norm(loadings, axis=1) / math.sqrt(variance)
         self.order, self.rate = min(source.order for source in sources_of(noise)), sampled.fastest_rate
         self._count, mixed = frame.name("count"), frame.name("mixed")
-        self._axes = {frame.name(f"normal{a}"): self.array(f"axis{a}", np.eye(3)[a]) for a in range(frame.dimensions)}
+        self._axes = {
+            frame.name(f"normal{a}"): self.array(f"axis{a}", np.eye(3)[None, a]) for a in range(frame.dimensions)
+        }
 
         terms = [f"{frame.number(f'loading{k}')}*({mode.force})" for k, mode in enumerate(modes)]
         # A few terms at a time, since the time that OpenMM takes to read a sum grows as the cube of its length.

@@ -1,36 +1,51 @@
 """Run-and-tumble particles."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from .._types import Array, Value
-from . import exponential
-from .base import RATE, SPEED, Drive, DriveProgram, Frame, strength
-from .swimming import Swimming, unit_vector
+from .base import RATE, SPEED, DriveProgram, Frame, strength
+from .density import LocalDensity
+from .swimming import Swimmer, Swimming, unit_vector
 
 
-class RunAndTumble(Drive):
+class RunAndTumble(Swimmer):
     """``f = ξ speed n``, for a unit vector n that is drawn afresh, uniformly, at `tumbleRate`.
 
     Then ⟨n(t)·n(0)⟩ = exp(-tumbleRate t), at any step. The drive is not Gaussian, so the weights come from the bath or
-    from an `ActiveNoise` beside it.
+    from an `ActiveNoise` beside it. The last three arguments are those of `ActiveBrownian`.
     """
 
-    def __init__(self, speed: Value, tumbleRate: Value) -> None:
+    def __init__(
+        self,
+        speed: Value,
+        tumbleRate: Value,
+        *,
+        speedFactor: str | None = None,
+        sensing: LocalDensity | None = None,
+        steering: Any = None,
+    ) -> None:
         super().__init__(
-            {"speed": strength(speed, SPEED, "speed"), "tumbleRate": strength(tumbleRate, RATE, "tumbleRate")}
+            {"speed": strength(speed, SPEED, "speed"), "tumbleRate": strength(tumbleRate, RATE, "tumbleRate")},
+            speedFactor,
+            sensing,
+            steering,
         )
 
-    def _program(self, frame: Frame) -> DriveProgram:
+    def program(self, frame: Frame) -> DriveProgram:
         rate = self._column("tumbleRate")
-        program = Swimming(frame, self._column("speed"), rate, np.zeros((1, 1)))
+        program = Swimming(frame, self, rate, np.zeros((1, 1)))
         # The length of a Gaussian vector decides, and its direction, which is independent of that, is the new one.
         # `uniform` would be plainer, but a GPU's checkpoint does not hold its generator.
         chance = -np.expm1(-np.minimum(rate * frame.dt, 30))
         limit, n = program.array("limit", 2 * special.gammaincinv(frame.dimensions / 2, chance)), program.direction
-        program.advance = [(n, f"select(step(dot(mws_g, mws_g) - {limit}), {n}, {unit_vector('mws_g')}){program.draw}")]
+        run = unit_vector("mws_u") if program.steer else n
+        steered = f"; mws_u = {n}{program.steer}{program.definitions}" if program.steer else ""
+        choice = f"select(step(dot(mws_g, mws_g) - {limit}), {run}, {unit_vector('mws_g')})"
+        program.advance = [(n, f"{choice}{program.draw}{steered}")]
         return program
 
-    def _free_diffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
-        speed, rate = self._numbers.values()
-        return exponential.diffusion(speed**2 / dimensions, rate, np.zeros(1), dimensions, start, end)
+    def freeDiffusion(self, xi: Array, dimensions: int, start: float, end: float) -> tuple[Array, Array]:
+        return self._diffusion(self._numbers["tumbleRate"], np.zeros(1), dimensions, start, end)

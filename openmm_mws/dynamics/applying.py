@@ -25,17 +25,24 @@ def parts_of(integrator: openmm.CustomIntegrator, index: int) -> list[list[str]]
     return parts
 
 
-def applying(integrator: openmm.CustomIntegrator, fields: list[str]) -> openmm.CustomIntegrator:
+def applying(
+    integrator: openmm.CustomIntegrator, fields: list[str], *, steering: bool = False
+) -> openmm.CustomIntegrator:
     """Return a copy whose particles also feel each of some `fields`, times an `amplitude_variable` that starts at zero.
 
-    The fields are expressions. They are added to the force where it moves the particles, so no weight is involved.
+    The fields are expressions. They are added to the force where it moves the particles, or as `steering` to the h
+    where it turns them, so no weight is involved.
     """
     added = " + ".join(f"{amplitude_variable(k)}*{field}" for k, field in enumerate(fields))
     root = ElementTree.fromstring(openmm.XmlSerializer.serialize(integrator))
-    moves = [step for step in root.findall("Computations/*") if "mws_move =" in step.attrib[_TEXT]]
-    assert moves
-    for step in moves:
-        step.set(_TEXT, re.sub(r"\bf\b", f"(f + {added})", step.attrib[_TEXT]))
+    marker, old, new = "mws_move =", r"\bf\b", f"(f + {added})"
+    if steering:
+        marker = old = "mws_turn ="
+        new = f"{old} ({added}) - dot({added}, mws_n)*mws_n +"
+    steps = [step for step in root.findall("Computations/*") if marker in step.attrib[_TEXT]]
+    assert steps
+    for step in steps:
+        step.set(_TEXT, re.sub(old, new, step.attrib[_TEXT]))
     copied = openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode"))
     for k in range(len(fields)):
         copied.addPerDofVariable(amplitude_variable(k), 0)

@@ -3,9 +3,10 @@
 import itertools
 from collections.abc import Sequence
 
+from .._limits import SENSORS
 from ..drives import Drive, Frame
-from ..drives.base import program_of
-from ..noise.program import NoiseProgram, Step, Sum
+from ..drives.checking import draws, program_of
+from ..noise.program import NoiseProgram, Step
 from ..noise.sampled import SampledNoise
 from .recipe import Recipe
 
@@ -17,7 +18,11 @@ class Forcing:
         weighted = bool(recipe.perturbations)
         self.dimensions = recipe.dimensions
         self.bath = NoiseProgram(SampledNoise(recipe.noise, dt), keep_normals=weighted)
-        self.drives = [program_of(each, Frame(i, recipe.dimensions, dt, weighted)) for i, each in enumerate(activity)]
+        steered = any(each.steers for each in recipe.perturbations)
+        frames = (Frame(i, recipe.dimensions, dt, weighted, steered) for i in itertools.count())
+        self.drives = list(map(program_of, activity, frames))
+        self.sensors = [sensor for drive in self.drives for sensor in drive.sensors]
+        SENSORS.check(len(self.sensors), "The integrator")
         #: Each normal that may carry a weight, and the highest difference that it meets.
         self.normals = [*self.bath.normals, *(normal for drive in self.drives for normal in drive.normals)]
         self.order = max(order for _, order in self.normals)
@@ -35,13 +40,9 @@ class Forcing:
         return _draws_first([self.bath.advance(), *(drive.advance for drive in self.drives)])
 
 
-def _draws(step: Step) -> bool:
-    return "gaussian" in step[1] and not isinstance(step, Sum)
-
-
 def _draws_first(programs: Sequence[list[Step]]) -> list[Step]:
     """Merge independent programs. On GPU platforms a step between two draws makes the second reuse a number."""
     return [
-        *(step for steps in programs for step in itertools.takewhile(_draws, steps)),
-        *(step for steps in programs for step in itertools.dropwhile(_draws, steps)),
+        *(step for steps in programs for step in itertools.takewhile(draws, steps)),
+        *(step for steps in programs for step in itertools.dropwhile(draws, steps)),
     ]

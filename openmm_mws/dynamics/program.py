@@ -6,27 +6,24 @@ needs no new program.
 """
 
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from xml.etree import ElementTree
 
 import openmm
 
-from .._limits import INTEGRATOR_VARIABLES
 from ..drives import DriveProgram
-from ..noise.program import Step, Sum
+from ..noise.program import Step
 from ..perturbations import Perturbation
 from ..perturbations.activity import DRIVE
 from ..perturbations.base import parts_of
 from .forcing import Forcing
+from .sensing import add_sensing
+from .steps import add_steps
 
 #: Zero until the noise has been drawn from its stationary law.
 STARTED = "mws_started"
 #: Multiplies the drives. It is 1, except in a trial step.
 DRIVEN = "mws_driven"
-
-#: GPU platforms fuse adjacent steps into a kernel that stores every variable after every step, and compilers choke on
-#: that. With more variables than the first number, a kernel is ended after as many steps as the second.
-_CROWDED, _STEPS_PER_KERNEL = 16, 16
 
 
 def force_variable(tag: str) -> str:
@@ -40,7 +37,7 @@ def weight_variable(tag: str, normal: int, difference: int) -> str:
 
 
 def impulse_variable(drive: DriveProgram) -> str:
-    """Name the variable that adds up the force of a drive which carries no weight."""
+    """Name the variable that adds up the force of a drive which carries no weight and senses nothing."""
     return drive.frame.name("impulse")
 
 
@@ -53,30 +50,6 @@ def tags(index: int, part: int = 0) -> tuple[str, str]:
 def only_moving_axes(variable: str, names: Collection[str]) -> bool:
     """Tell whether, in two dimensions, nothing depends on what a step that reads `names` gives `variable` along z."""
     return bool(re.match(r"mws_(s\d|a\d|previous$|drive$)", variable)) or (variable == "x" and "mws_in_plane" in names)
-
-
-def add_steps(integrator: openmm.CustomIntegrator, steps: Iterable[Step]) -> None:
-    """Add steps, declaring the per-DOF variables that they write."""
-    declared = {"x", "v", *(integrator.getPerDofVariableName(i) for i in range(integrator.getNumPerDofVariables()))}
-    for step in steps:
-        variable, expression = step
-        if isinstance(step, Sum):
-            integrator.addComputeSum(variable, expression)
-            continue
-        if variable not in declared:
-            declared.add(variable)
-            INTEGRATOR_VARIABLES.check(len(declared), "The integrator, with this noise and these perturbations,")
-            integrator.addPerDofVariable(variable, 0)
-        if len(declared) > _CROWDED and _ends_in_a_full_kernel(integrator):
-            integrator.beginIfBlock("0 > 1")
-            integrator.endBlock()
-        integrator.addComputePerDof(variable, expression)
-
-
-def _ends_in_a_full_kernel(integrator: openmm.CustomIntegrator) -> bool:
-    count = integrator.getNumComputations()
-    last = range(max(count - _STEPS_PER_KERNEL, 0), count)
-    return all(integrator.getComputationStep(i)[0] == integrator.ComputePerDof for i in last)
 
 
 def _difference_steps(forcing: Forcing, tag: str) -> list[Step]:
@@ -111,10 +84,14 @@ def add_noise_and_weights(
     # F̂ must not depend on the normals that carry its weight. The positions cannot, and the active force is only ever
     # paired with the bath's.
     if forcing.drives:
+        add_sensing(integrator, forcing)
+        sums = _add_steering(integrator, forcing, perturbations)
         _add_advance(integrator, forcing)
-        sums = _add_perturbations(integrator, forcing, perturbations)
+        sums += _add_perturbations(integrator, forcing, perturbations)
     else:
-        sums = _add_perturbations(integrator, forcing, perturbations)
+        sums = _add_steering(integrator, forcing, perturbations) + _add_perturbations(
+            integrator, forcing, perturbations
+        )
         _add_advance(integrator, forcing)
     add_steps(integrator, sums)
     return _averaged(forcing.bath.force, "mws_previous")
@@ -130,13 +107,44 @@ def _add_perturbations(
     """Add the steps for each F̂ and its differences. Return those for the weights, which need the step's normals."""
     sums: list[Step] = []
     for index, perturbation in enumerate(perturbations):
-        for number, part in enumerate(parts_of(perturbation)):
+        for number, part in enumerate([] if perturbation.describe().get("steers") else parts_of(perturbation)):
             tag, _ = tags(index, number)
             integrator.addPerDofVariable(force_variable(tag), 0)
             part.addComputation(integrator, force_variable(tag))
             add_steps(integrator, _difference_steps(forcing, tag))
             sums += _weight_steps(forcing, tag)
     return sums
+
+
+def _add_steering(
+    integrator: openmm.CustomIntegrator, forcing: Forcing, perturbations: Sequence[Perturbation]
+) -> list[Step]:
+    """Like `_add_perturbations`, for those that steer. They must see the directions before those are kicked."""
+    swimmers = [drive for drive in forcing.drives if drive.direction]
+    sums: list[Step] = []
+    for index, perturbation in enumerate(perturbations):
+        if not perturbation.describe().get("steers"):
+            continue
+        if not swimmers or not all(drive.kick for drive in swimmers):
+            raise ValueError(
+                "SteeringPerturbation needs an ActiveBrownian drive, whose rotational noise carries its weight, and no "
+                "other kind of swimmer. RunAndTumble has no such noise."
+            )
+        tag, _ = tags(index)
+        field, weight = force_variable(tag), weight_variable(tag, 0, 0)
+        integrator.addPerDofVariable(field, 0)
+        perturbation.addComputation(integrator, field)
+        for drive in swimmers:
+            assert drive.kick is not None
+            shift, n = f"mws_{tag}_shift{drive.frame.index}", drive.direction
+            add_steps(integrator, [(shift, f"{drive.kick.scale}*({field} - dot({field}, {n})*{n})")])
+            sums.append((weight, f"{weight} + {drive.kick.normal}*{shift}"))
+    return sums
+
+
+def add_finish(integrator: openmm.CustomIntegrator, forcing: Forcing) -> None:
+    """Add what the drives do once the particles have moved."""
+    add_steps(integrator, [step for drive in forcing.drives for step in drive.finish])
 
 
 def _add_advance(integrator: openmm.CustomIntegrator, forcing: Forcing) -> None:
@@ -146,7 +154,7 @@ def _add_advance(integrator: openmm.CustomIntegrator, forcing: Forcing) -> None:
     add_steps(integrator, [("mws_previous", forcing.bath.force), *([(DRIVE, active)] if active else [])])
     integrator.endBlock()
     add_steps(integrator, forcing.advance())
-    impulses = {impulse_variable(drive): drive.held for drive in forcing.drives if not drive.normals}
+    impulses = {impulse_variable(drive): drive.held for drive in forcing.drives if not (drive.normals or drive.senses)}
     add_steps(integrator, [(name, f"{name} + {held}") for name, held in impulses.items()])
     if active:
         mobile = "mws_in_plane*" * (forcing.dimensions == 2)

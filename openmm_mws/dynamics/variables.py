@@ -172,13 +172,17 @@ def fit_to(integrator: openmm.CustomIntegrator, count: int) -> None:
     """
     misfits = {name: per_dof(integrator, name) for name in per_dof_names(integrator)}
     misfits = {name: values for name, values in misfits.items() if len(values) not in (1, count)}
+    for name in () if integrator.getGlobalVariableByName(STARTED) else direction_variables(recipe_of(integrator)):
+        if name in misfits and misfits[name].any():
+            raise ValueError(f"There are {len(misfits[name])} orientations, but {count} particles")
     affected = [variable for variable in settings(recipe_of(integrator)).values() if factor(variable) in misfits]
     uneven = [variable for variable in affected if np.ptp(misfits[factor(variable)])]
     for variable in uneven or affected * (integrator.getGlobalVariableByName(_SPARE) > 0):
         integrator.setGlobalVariableByName(variable, math.nan)
         integrator.setGlobalVariableByName(_SPARE, len(misfits[factor(variable)]))
+    directions = direction_variables(recipe_of(integrator))
     for name, values in misfits.items():
-        integrator.setPerDofVariableByName(name, values[:1])
+        integrator.setPerDofVariableByName(name, values[:1] * (name not in directions))
         integrator.setGlobalVariableByName(STARTED, 0)
 
 
@@ -199,6 +203,10 @@ def given_arrays(integrator: openmm.CustomIntegrator) -> list[str]:
 def drive_programs(recipe: Recipe) -> list[DriveProgram]:
     """Return the drives' programs, for their names and expressions alone."""
     return blank_forcing(recipe, 1).drives if recipe.drives else []
+
+
+def direction_variables(recipe: Recipe) -> list[str]:
+    return [drive.direction for drive in drive_programs(recipe) if drive.direction]
 
 
 def blank_forcing(recipe: Recipe, dt: float) -> Forcing:

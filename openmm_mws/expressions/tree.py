@@ -35,9 +35,17 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "-": np.negative,
     "^": np.power,
 }
+#: An integrator's functions of whole vectors, and how many arguments each takes.
+VECTOR_FUNCTIONS = {"_x": 1, "_y": 1, "_z": 1, "vector": 3, "dot": 2, "cross": 2}
+_OF_VECTORS: dict[str, Callable[..., Any]] = {
+    **{f"_{axis}": lambda a, k=k: a[..., k : k + 1] for k, axis in enumerate("xyz")},
+    "vector": lambda a, b, c: np.stack([a[..., 0], b[..., 1], c[..., 2]], axis=-1),
+    "dot": lambda a, b: np.vecdot(a, b)[..., None],
+    "cross": np.cross,
+}
 #: The `value` of a negation or a reciprocal that was written as a difference or a quotient.
 BINARY = ("binary",)
-_TOKEN = re.compile(r"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<name>[^-+*/^(),\s]+\(?)|(?P<sign>\S))")
+TOKEN = re.compile(r"\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<name>[^-+*/^(),\s]+\(?)|(?P<sign>\S))")
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +110,7 @@ class _Parser:
     """Recursive descent. A minus sign binds less tightly than a power, and powers group from the right."""
 
     def __init__(self, text: str, defined: Mapping[str, Node], arities: Mapping[str, int]) -> None:
-        self._tokens = [(match.lastgroup, match[0].strip()) for match in _TOKEN.finditer(text)][::-1]
+        self._tokens = [(match.lastgroup, match[0].strip()) for match in TOKEN.finditer(text)][::-1]
         self._defined, self._arities = defined, arities
 
     def whole(self, depth: int) -> Node:
@@ -160,8 +168,10 @@ class _Parser:
 
 
 def apply(operation: str, arguments: list[Any]) -> Any:
-    """Return the value of one operation on numbers or arrays."""
+    """Return the value of one operation on numbers or arrays. A vector's components are along their last axis."""
     with np.errstate(all="ignore"):
+        if operation in _OF_VECTORS:
+            return _OF_VECTORS[operation](*np.broadcast_arrays(*arguments, np.zeros(3))[:-1])
         return (_OPERATORS.get(operation) or FUNCTIONS[operation][1])(*arguments)
 
 

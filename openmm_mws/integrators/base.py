@@ -8,6 +8,7 @@ from openmm import unit
 
 from .._arguments import BOLTZMANN, positive, positive_array, whole
 from .._types import Array, Value
+from ..contexts import orientations as directions
 from ..contexts import validity
 from ..contexts.activity import active_forces
 from ..contexts.binding import Binding
@@ -15,7 +16,7 @@ from ..contexts.internals import address
 from ..contexts.weights import WeightReader
 from ..drives import Drive, StoredDrive
 from ..dynamics import variables
-from ..dynamics.program import add_noise_and_weights
+from ..dynamics.program import add_finish, add_noise_and_weights
 from ..dynamics.recipe import Recipe, in_order, listed
 from ..noise import Noise
 from ..perturbations import Perturbation, StoredPerturbation
@@ -65,7 +66,8 @@ class WeightedIntegrator(openmm.CustomIntegrator):
             self.setPerDofVariable(self.addPerDofVariable("mws_in_plane", 0), [openmm.Vec3(1, 1, 0)])
             mobile = "mws_in_plane*"
 
-        kick = add_noise_and_weights(self, variables.blank_forcing(recipe, dt), list(fields.values()))
+        forcing = variables.blank_forcing(recipe, dt)
+        kick = add_noise_and_weights(self, forcing, list(fields.values()))
         # Written with a single division: on a CPU, a chain of them makes this pass a third slower.
         definitions = (
             f"; mws_move = mws_mu*{f'(f + {DRIVE})' if drives else 'f'} + sqrt(mws_mu*mws_2kT)*{kick}"
@@ -73,6 +75,7 @@ class WeightedIntegrator(openmm.CustomIntegrator):
             f"; mws_2kT = {2 * BOLTZMANN!r}*mws_temperature*mws_temperature_factor"
         )
         self._add_motion(mobile, definitions)
+        add_finish(self, forcing)
         given = {"temperature": _temperature(temperature), "friction": _friction(frictionCoeff)}
         variables.set_settings(self, given | variables.activity_settings(listed(activity)))
         self.setStepSize(dt)
@@ -150,6 +153,21 @@ class WeightedIntegrator(openmm.CustomIntegrator):
         if binding is None:
             raise ValueError("The active forces depend on the masses, so the integrator must be in a Context")
         return unit.Quantity(active_forces(binding, self), unit.kilojoule_per_mole / unit.nanometer)
+
+    def getOrientations(self) -> Array:
+        """Return each swimmer's direction as a unit vector, (N, 3). A massless particle has none, and gets zeros.
+
+        Before the first step this draws them, and the run begins from those. Of several drives that swim, each particle
+        has the direction of the one that gives it a speed.
+        """
+        return directions.get(self)
+
+    def setOrientations(self, orientations: Value) -> None:
+        """Set the swimmers' directions at any time, from (N, 3) or (N, dimensions), or one vector for all.
+
+        They are normalised.
+        """
+        directions.put(self, orientations)
 
     def _per_dof(self, name: str) -> Array:
         return variables.per_dof(self, name)

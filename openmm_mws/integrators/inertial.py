@@ -1,6 +1,6 @@
 """Dynamics with inertia."""
 
-from ..dynamics.program import add_steps
+from ..dynamics.steps import add_steps
 from .base import WeightedIntegrator
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from openmm import unit
 
 from ..dynamics import chebyshev, variables
-from ..dynamics.program import add_steps
+from ..dynamics.steps import add_steps
 from .base import WeightedIntegrator
 
 

@@ -91,8 +91,9 @@ class PotentialEnergy(SystemObservable):
     """The potential energy in kJ/mol, of the force `groups` that move the particles or of those that are listed.
 
     Under a `ParameterPerturbation` the response includes the explicit term ⟨∂U/∂θ⟩. The energy of a `ForcePerturbation`
-    is not counted. A reporter takes the forces, parameters and box from its own Context, so a `source` is needed only
-    to call this yourself. It is computed on the Reference platform, a few times for each report.
+    is not counted, and an active force has none. A reporter takes the forces, parameters and box from its own Context,
+    so a `source` is needed only to call this yourself. It is computed on the Reference platform, a few times for each
+    report.
     """
 
     def __init__(self, source: Any = None, *, groups: Iterable[int] | None = None) -> None:
@@ -112,7 +113,8 @@ class Pressure(SystemObservable):
     pressure, the impulse of an energy that jumps at its cutoff, and every external field: any Force, or term of its
     sum, that changes when all particles are moved together. Massless particles count like the others. A pair within
     1e-9 of its cutoff is outside. A System with constraints is refused, since their forces do not follow from the
-    positions. The rest is as for `PotentialEnergy`.
+    positions. So is an `ActivePairForce` or `ActiveBondForce` in the `groups`, which has no energy. The rest is
+    as for `PotentialEnergy`.
 
     Parameters
     ----------

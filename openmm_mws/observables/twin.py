@@ -11,6 +11,7 @@ from ..contexts import identity, reading
 from ..contexts.binding import Binding
 from ..contexts.record import ForceRecord, Record
 from ..dynamics import variables
+from ..forces import ActiveBondForce, ActivePairForce, active_kind
 from ..perturbations.hidden import SWITCH
 from . import fields, pairs
 
@@ -35,9 +36,18 @@ class Twin:
         if groups is None and context is not None:
             self._groups = context.getIntegrator().getIntegrationForceGroups()
 
+        for force in () if external else system.getForces():
+            if active_kind(force) in (ActivePairForce, ActiveBondForce) and self._groups >> force.getForceGroup() & 1:
+                raise ValueError(
+                    f"The pressure is taken from the energy, and the System's {force.getName()} has none; one that is "
+                    "not reciprocal has no virial either. For the pressure of the other forces, give that one a force "
+                    "group of its own, and give Pressure the other groups."
+                )
+
         def needs_editing(force: openmm.Force) -> bool:
             field = not external and fields.may_hold_field(force)
-            return field or is_ewald(force) or force.getName().startswith(SWITCH) or pairs.misses_pairs(force, self.box)
+            silent = force.getName().startswith(SWITCH) or active_kind(force) is not None
+            return field or silent or is_ewald(force) or pairs.misses_pairs(force, self.box)
 
         def is_ewald(force: openmm.Force) -> bool:
             return sheared and isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() == force.Ewald
@@ -50,7 +60,7 @@ class Twin:
         if any(map(needs_editing, system.getForces())):
             system = _copy(system)
             for index, force in reversed(list(enumerate(system.getForces()))):
-                if force.getName().startswith(SWITCH):
+                if force.getName().startswith(SWITCH) or active_kind(force):
                     system.removeForce(index)
                 elif is_ewald(force):
                     force.setNonbondedMethod(force.PME)

@@ -5,6 +5,7 @@ from .base import Perturbation, StoredPerturbation
 from .field import FieldPerturbation
 from .force import ForcePerturbation
 from .parameter import ParameterPerturbation
+from .steering import SteeringPerturbation
 from .wave import WavePerturbation
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "ForcePerturbation",
     "ParameterPerturbation",
     "Perturbation",
+    "SteeringPerturbation",
     "StoredPerturbation",
     "WavePerturbation",
 ]

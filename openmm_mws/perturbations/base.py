@@ -92,6 +92,11 @@ class StoredPerturbation:
         """Whether it is made of the active force, and so as rough as that."""
         return bool(self.to_json().get("followsDrives"))
 
+    @property
+    def steers(self) -> bool:
+        """Whether it turns the swimmers, and is no force."""
+        return bool(self.to_json().get("steers"))
+
     def _class(self) -> type[Perturbation]:
         """Return its class, or the base class if the script that defined it is not this one."""
         return Perturbation._kinds.get(self.kind, Perturbation)

@@ -1,6 +1,5 @@
 """A force field given as expressions."""
 
-import numbers
 import zlib
 from collections.abc import Iterable, Sequence
 
@@ -8,14 +7,13 @@ import numpy as np
 import openmm
 
 from .._arguments import bare, brief, indices
-from .._limits import CHARACTERS
 from .._platforms import wraps_positions
 from .._types import Json
 from ..expressions import evaluate, parse, portable
+from ..expressions.given import AXES, checked, per_dof
+from ..forces.frozen import frozen
 from .base import Perturbation
 from .hidden import SWITCH, HiddenForce
-
-_AXES = ("x", "y", "z")
 
 
 class FieldPerturbation(Perturbation):
@@ -30,13 +28,13 @@ class FieldPerturbation(Perturbation):
     """
 
     def __init__(self, fx: str, fy: str, fz: str, *, particles: Iterable[int] | None = None) -> None:
-        self._components = [_checked(text, name) for text, name in ((fx, "fx"), (fy, "fy"), (fz, "fz"))]
+        self._components = [checked(text, name) for text, name in ((fx, "fx"), (fy, "fy"), (fz, "fz"))]
         self._particles = None if particles is None else sorted(set(indices(particles, "particles")))
         if self._particles == []:
             raise ValueError("particles is empty; leave it out to act on every particle")
 
     def addComputation(self, integrator: openmm.CustomIntegrator, target: str) -> None:
-        integrator.addComputePerDof(target, f"vector({', '.join(map(_per_dof, self._components))})")
+        integrator.addComputePerDof(target, f"vector({', '.join(map(per_dof, self._components))})")
 
     def describe(self) -> Json:
         return {"components": self._components, "particles": self._particles}
@@ -57,50 +55,35 @@ class FieldPerturbation(Perturbation):
 
     @staticmethod
     def check(description: Json, context: openmm.Context) -> None:
-        if not wraps_positions(context):
-            return
-        box = bare(context.getState().getPeriodicBoxVectors(asNumpy=True))
-        points = np.random.default_rng(0).random((4096, 3)) @ box + np.vstack([np.zeros(3), box])[:, None]
-        for text in description["components"]:
-            values = evaluate(parse(text), dict(zip(_AXES, np.moveaxis(points, 2, 0), strict=True)))
-            here, *images = np.broadcast_to(values, points.shape[:2])
-            # A field with a step may differ at a point or two that lie on it.
-            if np.sum(~(np.abs(np.array(images) - here) <= 1e-3 * np.abs(here).max())) > 2:
-                raise ValueError(
-                    f"The field {brief(text)} does not have the period of the box, and the "
-                    f"{context.getPlatform().getName()} platform wraps the positions that it sees. "
-                    "Use a periodic field, a System without periodic forces, or the CPU platform."
-                )
+        refuse_aperiodic(description["components"], context)
 
 
-def _per_dof(text: str) -> str:
-    return portable(parse(text), {axis: f"_{axis}(x)" for axis in _AXES}, one="step(m)")
+def refuse_aperiodic(texts: Sequence[str], context: openmm.Context) -> None:
+    """Raise ``ValueError`` if the platform wraps positions and an expression changes with that, at any density."""
+    if not wraps_positions(context):
+        return
+    box, random = bare(context.getState().getPeriodicBoxVectors(asNumpy=True)), np.random.default_rng(0)
+    points = random.random((4096, 3)) @ box + np.vstack([np.zeros(3), box])[:, None]
+    given = dict(zip(AXES, np.moveaxis(points, 2, 0), strict=True)) | {
+        "density": np.geomspace(1e-3, 1e3, 16).repeat(256)
+    }
+    for text in texts:
+        values = np.broadcast_to(np.nan_to_num(evaluate(parse(text), given), posinf=0, neginf=0), points.shape[:2])
+        # Each row of points has one density, and is held to its own scale.
+        here, *images = values.reshape(4, 16, -1)
+        # A field with a step may differ at a point or two that lie on it.
+        if np.sum(np.abs(np.array(images) - here) > 1e-3 * np.abs(here).max(axis=1, keepdims=True)) > 2:
+            raise ValueError(
+                f"The field {brief(text)} does not have the period of the box, and the "
+                f"{context.getPlatform().getName()} platform wraps the positions that it sees. "
+                "Use a periodic field, a System without periodic forces, or the CPU platform."
+            )
 
 
 def _potential(components: Sequence[str]) -> str:
-    """Return an energy whose force is the field, gradient or not: OpenMM takes the derivative of floor() as zero."""
-    frozen = {axis: f"(floor({axis}*2^40)/2^40)" for axis in _AXES}
+    """Return an energy whose force is the field, gradient or not."""
+    fixed = {axis: f"({frozen(axis)})" for axis in AXES}
     terms = (
-        f"{axis}*{portable(parse(text), frozen, one='step(x*x)')}" for axis, text in zip(_AXES, components, strict=True)
+        f"{axis}*{portable(parse(text), fixed, one='step(x*x)')}" for axis, text in zip(AXES, components, strict=True)
     )
     return f"-({' + '.join(terms)})"
-
-
-def _checked(text: str, name: str) -> str:
-    """Return `text` if it is one whole expression in x, y and z."""
-    if isinstance(text, numbers.Real) and abs(text) < 1e308:
-        return repr(float(text))
-    if not isinstance(text, str):
-        raise TypeError(f"{name} must be an expression in x, y and z, such as 'sin(x)', not {brief(text)}")
-    CHARACTERS.check(len(text), name)
-    text = " ".join(text.split())
-    try:
-        for stray in (";", "**"):
-            if stray in text:
-                raise ValueError(f"{stray!r} is not allowed (a power is written x^2)")
-        for variable in sorted(parse(text).names() - set(_AXES)):
-            raise ValueError(f"there is no variable {brief(variable)}")
-        _per_dof(text)
-    except ValueError as error:
-        raise ValueError(f"{name}={brief(text)} is not a valid expression in x, y and z: {error}") from None
-    return text

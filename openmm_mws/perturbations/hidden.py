@@ -6,6 +6,8 @@ import openmm
 
 #: Begins the name of each such Force, which is also the name of the global parameter that multiplies it.
 SWITCH = "mws_switch"
+#: Begins the names of those that sum over a swimmer's neighbours.
+SENSOR = f"{SWITCH}_sensor"
 
 
 @dataclass(frozen=True)

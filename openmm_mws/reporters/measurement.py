@@ -12,6 +12,7 @@ from .. import noise as noises
 from .._types import Array, Json
 from ..contexts import groups, identity, validity
 from ..contexts.binding import Binding
+from ..contexts.sensing import Senses
 from ..contexts.weights import WeightReader, readers_of
 from ..dynamics import variables
 from ..errors import ReliabilityWarning
@@ -41,7 +42,7 @@ class Progress:
     frames: int = 0
     #: Identifies the trajectory: copies of one run, however they came about, have the same.
     fingerprint: str = ""
-    #: The positions at the last steps that were seen, and at the last report.
+    #: What the sampler saw at the last few steps, and the positions at the last report.
     history: tuple[Array, ...] = ()
     last_report: Array | None = None
     travel: Travel | None = None
@@ -103,6 +104,7 @@ class Measurement:
         self.schedule = Schedule(plan.interval, first, reader.history_length, short)
         self._progress = Progress(step)
         self._read_variables = functools.partial(binding.variables_of, integrator)
+        self._refuse_faults = functools.partial(Senses.of(integrator).refuse_faults, integrator)
         self.watch = Watch(binding, integrator, mask)
         self.stability = Stability(binding, reader, plan.interval, mask)
         self.lineage = Lineage(binding, earlier.get("streams", ()))
@@ -134,7 +136,8 @@ class Measurement:
     def take(self, positions: Array) -> None:
         """Take the step that is `due`, whole or not at all."""
         before, step = self.progress, self.due
-        after = replace(before, seen=step, history=(*before.history, positions)[-self.schedule.history :])
+        seen = self._sampler.seen(positions, self._read_variables)
+        after = replace(before, seen=step, history=(*before.history, seen)[-self.schedule.history :])
         if self.schedule.is_report(step):
             earlier = positions if before.last_report is None else before.last_report
             self.stability.check_motion(earlier, positions)
@@ -150,6 +153,7 @@ class Measurement:
     def _with_frame(self, progress: Progress, moved: Array) -> Progress:
         frame, values = progress.frames, self._read_variables()
         self.watch.check_factors(values)
+        self._refuse_faults(values)
         samples = self._sampler.sample(np.array(progress.history), values)
         monitors = {1: float(np.mean(moved**2))} if frame else {}
         if frame and self._pull is not None:
@@ -157,7 +161,7 @@ class Measurement:
         if frame % -(-STEPS_PER_ENERGY // self.schedule.interval) == 0:
             monitors[0] = self.stability.checked_energy()
             if self._pull is not None:
-                monitors[0] += float(np.vdot(self._pull, progress.history[-1]))
+                monitors[0] += float(np.vdot(self._pull, progress.history[-1][:, :3]))
         self.watch.audit()
         if (places := self._sampler.places(progress.history[-1])) is not None:
             travel = progress.travel or Travel.begun(frame, places)

@@ -23,6 +23,24 @@ from ..results.comparing import says_little
 _CROWD = 200
 
 
+class Oriented:
+    """An observable of the positions and the directions, as a function of one array that has both side by side.
+
+    Where an observable is tried in fixed configurations, there are only positions. Directions are made up from those.
+    """
+
+    def __init__(self, observable: Callable[..., Any]) -> None:
+        if isinstance(observable, SystemObservable | MDTrajObservable):
+            raise TypeError(f"A {type(observable).__name__} takes only positions, so leave orientations=True out")
+        self._observable, self.__name__ = observable, getattr(observable, "__name__", type(observable).__name__)
+
+    def __call__(self, frame: Array) -> Any:
+        if frame.shape[1] == 3:
+            made_up = np.sin(frame) + identity.scatter(len(frame), 5) + 0.3
+            frame = np.hstack([frame, made_up / np.linalg.norm(made_up, axis=1, keepdims=True)])
+        return self._observable(frame[:, :3].copy(), frame[:, 3:].copy())
+
+
 def _bound(observable: SystemObservable, binding: Binding, chosen: NDArray[np.int64]) -> Bound:
     if not np.array_equal(chosen, np.arange(len(binding.record.masses))):
         raise ValueError(

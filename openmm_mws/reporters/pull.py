@@ -12,6 +12,7 @@ import openmm
 from .._types import Array
 from ..contexts import identity, reading
 from ..contexts.binding import Binding
+from ..forces import active_kind
 from ..observables import fields
 
 #: Distances in nm, beyond any wall. A periodic potential resists at some of them, and a wall or a trap at all.
@@ -21,7 +22,9 @@ _FAR = np.geomspace(1e4, 1e6, 24)
 def steady_pull(binding: Binding, groups: int) -> Array | None:
     """Return the constant part (N, 3) of the external forces in `groups`, on the particles that nothing holds back."""
     copied = (f for f in binding.record.forces if f.kind in fields.KINDS and f.groups & groups and not f.hidden)
-    found = [force for force in (f.copy() for f in copied if f.xml and not f.opaque) if fields.may_hold_field(force)]
+    # An active force has no energy that would fall.
+    forces = (f.copy() for f in copied if f.xml and not f.opaque)
+    found = [force for force in forces if fields.may_hold_field(force) and not active_kind(force)]
     if not found:
         return None
     start = reading.positions(binding.context)

@@ -13,13 +13,14 @@ from .._arguments import brief
 from .._types import Array, Json, PathLike, Value
 from ..contexts import reading, validity
 from ..contexts.binding import Binding
+from ..contexts.orientations import Orientations
 from ..contexts.weights import AXES, perturbation_index
 from ..dynamics.recipe import Recipe
 from ..results import ResponseResult
 from ..statistics import response
 from ..statistics.estimate import Estimate
 from .base import WeightReporter
-from .observing import Observer, fingerprint
+from .observing import Observer, Oriented, fingerprint
 from .outputs import Outputs
 from .plan import Plan
 from .sampling import Experiment, Request, Sample, Sampler, Shapes, Subject, settling_of
@@ -43,6 +44,8 @@ class ResponseReporter(WeightReporter[ResponseResult]):
     perParticle
         Pair row i of the observable's value with particle i's own weight, and average the rows. That is the response of
         a particle to a perturbation of itself alone, and is far less noisy in a large system.
+    orientations
+        Call the observable with the swimmers' (N, 3) directions too, as its second argument.
     atomSubset
         The particles whose positions the observable gets. It does not change where the perturbation acts.
     """
@@ -56,6 +59,7 @@ class ResponseReporter(WeightReporter[ResponseResult]):
         perturbation: str | None = None,
         *,
         perParticle: bool = False,
+        orientations: bool = False,
         atomSubset: Any = None,
         minLag: Value = None,
         startStep: int = 0,
@@ -70,7 +74,7 @@ class ResponseReporter(WeightReporter[ResponseResult]):
             raise TypeError(
                 f"perturbation must be the name under which the integrator has it, not {brief(perturbation)}"
             )
-        request = _Request(observable, perturbation, bool(perParticle))
+        request = _Request(Oriented(observable) if orientations else observable, perturbation, bool(perParticle))
         super().__init__(request, plan, Outputs.of(file, checkpointFile, checkpointInterval))
 
 
@@ -107,6 +111,14 @@ def _chosen(subject: Subject) -> NDArray[np.int64]:
     return np.arange(len(subject.binding.record.masses)) if subject.indices is None else np.array(subject.indices)
 
 
+def _seer(request: _Request, subject: Subject) -> Callable[[Array, Callable[[], dict[str, Array]]], Array]:
+    """Return `Sampler.seen`."""
+    if not isinstance(request.observable, Oriented):
+        return lambda positions, _: positions
+    directions = Orientations(subject.integrator, len(subject.binding.record.masses))
+    return lambda positions, variables: np.hstack([positions, directions(variables())])
+
+
 class _Experiment(Experiment):
     """The perturbation acts with one sign on the whole System, or with a sign of its own on each measured particle."""
 
@@ -115,13 +127,16 @@ class _Experiment(Experiment):
     def __init__(self, subject: Subject, request: _Request, name: str) -> None:
         self._context, self._chosen = subject.binding.context, _chosen(subject)
         self._observer = Observer(request.observable, subject.binding, self._chosen, 0)
+        self._seen = _seer(request, subject)
+        self._variables = functools.partial(subject.binding.variables_of, subject.integrator)
         self._count, constant = len(subject.binding.record.masses), perturbation_index(subject.readers[0].recipe, name)
         self.perturbation = None if constant is None else name
         self._along = np.eye(3)[AXES.index(name)] if constant is None else np.ones(3)
         self.signs = self._chosen.shape if request.per_particle else ()
 
     def observe(self) -> Array:
-        return self._observer(reading.positions(self._context)[None]).reshape(math.prod(self.signs), -1)
+        seen = self._seen(reading.positions(self._context), self._variables)
+        return self._observer(seen[None]).reshape(math.prod(self.signs), -1)
 
     def amplitudes(self, signs: Array) -> Array:
         found = np.zeros(self._count)
@@ -141,7 +156,7 @@ class _Sampler(Sampler):
         binding, reader, name = subject.binding, subject.readers[0], request.perturbation
         count = len(reader.masses)
         self._request, self._readers = request, subject.readers
-        self._chosen = _chosen(subject)
+        self._chosen, self._seen = _chosen(subject), _seer(request, subject)
         self._among = np.isin(np.arange(count), self._chosen).astype(float) if request.per_particle else 1.0
         # A mean needs no weight, and so no derivatives of Φ and no variants of the noise.
         order, steps = (0, 1) if name is None else (reader.order, reader.history_length)
@@ -186,6 +201,7 @@ class _Sampler(Sampler):
             "observableShape": list(shape),
             **({} if signature is None else {"observableSignature": signature}),
             "perParticle": request.per_particle,
+            **({"orientations": True} if isinstance(request.observable, Oriented) else {}),
             "order": order,
             **({} if self._explicit is None else {"explicitTerm": True}),
         }
@@ -195,6 +211,9 @@ class _Sampler(Sampler):
             for n in orders
         ]
         self.settling = 0 if name is None else settling_of(reader)
+
+    def seen(self, positions: Array, variables: Callable[[], dict[str, Array]]) -> Array:
+        return self._seen(positions, variables)
 
     def _values(self, history: Array) -> Array:
         values = self._observer(history).reshape(len(history), self._layout[0], -1)

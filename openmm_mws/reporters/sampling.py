@@ -87,7 +87,11 @@ class Sampler(abc.ABC):
 
     @abc.abstractmethod
     def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
-        """Return a sample for each variant. `history` has the positions of the last few steps, oldest first."""
+        """Return a sample for each variant. `history` has what was `seen` at the last few steps, oldest first."""
+
+    def seen(self, positions: Array, variables: Callable[[], dict[str, Array]]) -> Array:
+        """Return what the history keeps of a step: the positions, with any further columns after them."""
+        return positions
 
     def places(self, positions: Array) -> Array | None:
         """Return the coordinates (bodies, axes) whose `Travel` is to be followed, if any."""

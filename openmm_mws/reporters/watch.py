@@ -71,6 +71,7 @@ class Watch:
             "step size": variables.step_size(integrator),
             **{name: integrator.getGlobalVariableByName(variable) for name, variable in self._variables.items()},
             "set of force groups": integrator.getIntegrationForceGroups(),
+            "number of calls of setOrientations": self._binding.reorientations,
             **{f"parameter {name!r}": value for name, value in self._context.getParameters().items()},
         }
 

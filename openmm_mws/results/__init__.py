@@ -8,6 +8,7 @@ from .base import (
     from_stored,
     load,
     rows_of,
+    unsteady_in,
     warn_of_checks,
     warn_of_remarks,
 )
@@ -33,6 +34,7 @@ __all__ = [
     "load",
     "merge",
     "rows_of",
+    "unsteady_in",
     "warn_of_checks",
     "warn_of_remarks",
 ]

@@ -70,7 +70,7 @@ class Result(Tabular):
         headline, own = self._analyse([Average.of(s[:, :reached], counts[:, :reached], len(short)) for s in variants])
         self.checks: dict[str, Check] = {
             "drift": checks.drift([(run.monitor_sums, run.monitor_counts) for run in self._runs]),
-            "length": checks.length(intervals / parameters["maxLagReports"], headline),
+            "length": self._held() or checks.length(intervals / parameters["maxLagReports"], headline),
             **own,
         }
 
@@ -78,6 +78,15 @@ class Result(Tabular):
         """One that an earlier release pickled gets what this one finds in the same sums."""
         vars(self).update(state)
         Result.__init__(self, self.parameters, upgraded(self.kind, self.parameters, self._runs))
+
+    def _held(self) -> Check | None:
+        """Fail if a Probe's signs have changed too seldom for the blocks of time to show what they do."""
+        holds = (drive["holdTime"] for drive in self.parameters.get("activity", ()) if drive["type"] == "Probe")
+        return checks.held(self.duration / next(holds, 1e-300))
+
+    def _unsteady(self) -> set[str]:
+        """Name the long-time estimates, as `estimates_of` does, that wander and so have no value to agree on."""
+        return set()
 
     def _remarks(self) -> list[str]:
         """Return what a reader of a sound result might still take amiss."""
@@ -155,6 +164,10 @@ def from_stored(stored: Stored) -> Any:
 
 def to_stored(result: Result) -> Stored:
     return Stored(result.kind, result.parameters, tuple(result._runs))
+
+
+def unsteady_in(result: Result) -> set[str]:
+    return result._unsteady()
 
 
 def rows_of(result: Result) -> list[summary.Row]:

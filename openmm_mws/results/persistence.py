@@ -8,7 +8,6 @@ from .. import noise as noises
 from .._arguments import BOLTZMANN
 from .._types import Array, Json
 from ..drives import StoredDrive
-from ..drives.base import free_diffusion
 
 
 def _each(parameters: Json, key: str) -> Array:
@@ -52,7 +51,7 @@ def unreached_share(parameters: Json, start: float, end: float) -> float:
     limit = BOLTZMANN * temperature / xi
     reached = limit * noises.reached_share(noise, start, end)
     for drive in drives:
-        parts = free_diffusion(drive, xi, parameters["dimensions"], start, end)
+        parts = drive.freeDiffusion(xi, parameters["dimensions"], start, end)
         reached, limit = (
             total + np.where(masses > 0, part, 0) for total, part in zip((reached, limit), parts, strict=True)
         )

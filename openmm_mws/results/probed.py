@@ -5,11 +5,11 @@ import numpy as np
 from .._types import Array, Json
 from ..statistics import mobility
 from ..statistics.checks import Check
-from ..statistics.estimate import Average, Estimate
+from ..statistics.estimate import Average
 from ..statistics.probe import Probing
 
-#: The Probe's own share of D may be this much of what is left. Only its mean over the particles can be taken out.
-_LARGEST_SHARE = 0.5
+#: The Probe's own share of D may be this much of what is left. It changes that rest too, by up to about as much.
+_LARGEST_SHARE = 0.1
 
 
 class Probed:
@@ -43,14 +43,16 @@ class Probed:
         x = time / self._hold
         return x * x / 2 if x < 1e-4 else float(x + np.expm1(-x))
 
-    def check(self, diffusion: Estimate) -> Check | None:
-        """Return a failed check if the D that is left is small beside the share that was taken out."""
-        taken = float(np.diag(self._diffusion).mean())
-        if not taken > _LARGEST_SHARE * diffusion.value:
+    def check(self, diffusion: Array) -> Check | None:
+        """Fail if the Probe is strong beside the `diffusion` that is left: D, or its diagonal."""
+        own = np.diag(self._diffusion)
+        pairs = zip(own if np.ndim(diffusion) else [own.mean()], np.atleast_1d(diffusion), strict=True)
+        taken, left = max(pairs, key=lambda pair: pair[0] - _LARGEST_SHARE * pair[1])
+        if not taken > _LARGEST_SHARE * left:
             return None
         return Check(
             False,
-            taken,
-            f"The Probe moves the particles too much for D and T_eff to be trusted: its own share, {taken:.3g} nm²/ps, "
-            f"was taken out, and only {diffusion.value:.3g} is left. Use a weaker force, or a shorter holdTime.",
+            float(taken),
+            f"The Probe may be too strong: its own share of D, {taken:.3g} nm²/ps, was taken out, and it can change "
+            f"the {left:.3g} that is left by as much, and μ by less. Use a weaker force, or test it with verify().",
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._types import Array, Value
 from ..statistics import response
-from ..statistics.checks import Check
+from ..statistics.checks import MIN_INDEPENDENT_BLOCKS, Check
 from ..statistics.estimate import Average, Estimate, blend, blend_share
 from .base import Result
 from .drawing import COLORS, band
@@ -72,6 +72,7 @@ class ResponseResult(Result):
         means = variants[0].map(lambda m: m[:, self._short, -response.MOMENTS]) + self._offset(self._runs[0])
         self._explicit = means.map(lambda m: m[:, -1] if "explicitTerm" in self.parameters else 0 * m[:, -1])
         mean = means.map(lambda m: m[:, :size].reshape(len(m), *shape))
+        self._mean = mean
         self.mean, self.explicit = mean.estimate(), self._explicit.estimate()
         if not self._perturbed:
             return [_largest(mean)], {}
@@ -107,6 +108,14 @@ class ResponseResult(Result):
             explicit = self._explicit.map(lambda e: e.reshape(-1, *[1] * frequencies.omega.ndim))
             real = Part(real.average + explicit, real.doubt)
         return self._by_frequency(frequencies, {"susceptibility": Field.of(real, imaginary)})
+
+    def _unsteady(self) -> set[str]:
+        """The mean of a component that diffuses is worth a sample or two, however long the run."""
+        influence = self._mean.influence.reshape(len(self._mean.influence), -1)
+        worth = [Average(np.zeros(()), series).independent_blocks() for series in influence.T]
+        return {
+            name for name, n in zip(components("mean", self.mean), worth, strict=True) if n < MIN_INDEPENDENT_BLOCKS
+        }
 
     def _offset(self, run: Run) -> Array:
         return np.array(run.provenance["offset"])

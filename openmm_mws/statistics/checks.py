@@ -91,6 +91,18 @@ def length(lags_per_run: float, headline: Sequence[Average]) -> Check:
     return Check(True, lags_per_run, f"Long enough for its errors: {lags_per_run:.0f} times maxLag.")
 
 
+def held(holds: float) -> Check | None:
+    """Return a failed check if the runs together last only so many times a Probe's holdTime."""
+    if holds >= MIN_INDEPENDENT_BLOCKS:
+        return None
+    return Check(
+        False,
+        holds,
+        f"The run is too short for reliable errors: it lasts {holds:.2g} times the Probe's holdTime, and should last "
+        f"{MIN_INDEPENDENT_BLOCKS} times. Twice maxLag is holdTime enough.",
+    )
+
+
 def plateau(halves: Mapping[str, tuple[Average, Average]], lags: int) -> Check:
     """Test whether quantities differ between the two halves of the window from which their long-time value is read."""
     if lags < 4:

@@ -1,7 +1,7 @@
 """Take the files of a Simulation's other reporters back to a checkpoint, and have the reporters go on in them.
 
-That works for OpenMM's DCD, XTC and PDB reporters, and for any that holds an open text file. OpenMM has no public way
-to make a reporter append once it is made, so this sets their attributes.
+That works for OpenMM's DCD, XTC and PDB reporters, our GSD reporter, and any that holds an open text file. OpenMM has
+no public way to make a reporter append once it is made, so this sets their attributes.
 """
 
 import io
@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 from openmm import app
 
 from .._types import Json
+from ..reporters import GSDReporter
+from . import gsd_files
 from .keeping import CHANGING_HEAD, Keeper, digest_before
 
 #: The bytes of a DCD header that hold the number of frames.
@@ -34,6 +36,8 @@ class Stream(NamedTuple):
 
     def mark(self) -> Json:
         """Return where the file ends now, and what tells it from another run's."""
+        if isinstance(self.reporter, GSDReporter):
+            return {"bytes": self.path.stat().st_size, **gsd_files.mark(self.path)}
         if self.handle is not None:
             self.handle.flush()
         size = self.path.stat().st_size
@@ -42,6 +46,12 @@ class Stream(NamedTuple):
             with open(self.path, "rb") as file:
                 mark["frames"] = int.from_bytes(file.read(CHANGING_HEAD)[_DCD_COUNT], "little")
         return mark | ({"models": self.reporter._nextModel} if hasattr(self.reporter, "_nextModel") else {})
+
+    def fits(self, mark: Json, file: Path) -> bool:
+        """Tell whether a file still begins as this one did at the mark."""
+        if isinstance(self.reporter, GSDReporter):
+            return gsd_files.begins_as(file, mark)
+        return file.stat().st_size >= mark["bytes"] and mark.get("digest") in (None, digest_before(file, mark["bytes"]))
 
     def go_on(self, mark: Json, keeper: Keeper | None, topology: app.Topology) -> None:
         """Drop what was written after the mark, since that is about to be written again."""
@@ -53,6 +63,9 @@ class Stream(NamedTuple):
             if handle is not None:  # Windows replaces no file that is open.
                 _point(handle, os.devnull)
             keeper.put_back(self.path)
+        if isinstance(reporter, GSDReporter):
+            gsd_files.cut(self.path, mark)
+            return
         with open(self.path, "r+b") as file:
             file.truncate(mark["bytes"])
             if mark.get("frames"):
@@ -85,8 +98,12 @@ def streams_of(simulation: app.Simulation) -> list[Stream]:
     for reporter in simulation.reporters:
         held = getattr(reporter, "__dict__", {})
         kind = io.BufferedIOBase if isinstance(reporter, app.DCDReporter) else io.TextIOWrapper
-        files = [(getattr(each, "name", None), each) for each in held.values() if isinstance(each, kind)]
-        for name, handle in [(held.get("_fileName"), None)] if isinstance(reporter, app.XTCReporter) else files:
+        files: list[tuple[Any, Any]] = [
+            (getattr(each, "name", None), each) for each in held.values() if isinstance(each, kind)
+        ]
+        if isinstance(reporter, app.XTCReporter | GSDReporter):
+            files = [(held.get("_fileName") or held.get("path"), None)]
+        for name, handle in files:
             plain = handle is None or isinstance(
                 getattr(handle, "buffer", handle), io.BufferedWriter | io.BufferedRandom
             )
@@ -134,7 +151,7 @@ def go_on(
                     stacklevel=1,
                 )
             continue
-        if size >= mark["bytes"] and mark.get("digest") in (None, digest_before(earlier, mark["bytes"])):
+        if stream.fits(mark, earlier):
             stream.go_on(mark, keeper, simulation.topology)
         elif earlier == stream.path:
             message = f"{stream.path} is missing or is not as it was at the checkpoint, so it lacks part of the run."

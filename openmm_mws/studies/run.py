@@ -22,7 +22,7 @@ from .models import DRIVES, MODELS
 from .runner import CHECKPOINT, Annotator, Goal, Results, Runner
 from .settings import Settings
 from .task import Run
-from .trajectory import TRAJECTORY, Trajectory
+from .trajectory import FORMATS, GSDTrajectory, Trajectory, formats_in
 
 #: Maps (density, seed) to anything with ``system``, ``topology`` and ``positions``.
 Builder = Callable[[float, int], Any]
@@ -152,7 +152,7 @@ class MobilityRun:
     """One run in this process. If its directory has a checkpoint, it carries on from there."""
 
     def __init__(
-        self, settings: Settings, directory: Path, *, own: Builder | None = None, trajectory: bool = False
+        self, settings: Settings, directory: Path, *, own: Builder | None = None, trajectory: str | None = None
     ) -> None:
         run = Run(directory, (directory / CHECKPOINT).exists())
         if run.resuming:
@@ -161,12 +161,15 @@ class MobilityRun:
         reporter = simulation.reporters[0]
         self._runner = Runner(simulation, {LABEL: reporter}, directory, goal_of(settings))
         notes = reporter.notes
-        notes["wantsTrajectory"] = trajectory or notes.get("wantsTrajectory", False)
+        notes["wantsTrajectory"] = trajectory == "dcd" or notes.get("wantsTrajectory", False)
         if notes["wantsTrajectory"]:
             simulation.reporters.append(Trajectory(directory, simulation, settings.interval, settings.start))
-            # Earlier releases kept the trajectory's mark in the notes.
-            marks = {TRAJECTORY: notes.pop("trajectory", None) or {"bytes": 0}} | (self._runner.marks or {})
-            continuing.go_on(simulation, marks, None, lambda _: True)
+        if trajectory == "gsd" or notes.get("wantsGSD"):
+            notes["wantsGSD"] = True
+            simulation.reporters.append(GSDTrajectory(directory, settings.interval, settings.start))
+        # Earlier releases kept the trajectory's mark in the notes.
+        marks = {FORMATS[name][0]: notes.pop("trajectory", None) or {"bytes": 0} for name in formats_in(notes)}
+        continuing.go_on(simulation, marks | (self._runner.marks or {}), None, lambda _: True)
 
     def complete(self, *, progress: bool = False, checkpoint_seconds: float = 60) -> MobilityResult:
         self._runner.save()  # From here on the directory knows its settings.

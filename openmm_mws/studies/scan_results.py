@@ -69,7 +69,9 @@ class ScanPoint:
         self.parameters, self.failures, self._files = parameters, failures, files
         self.estimates, self.flags = columns_of(merged), flags_of(results, failures)
         self.verifications = verifications
-        self.estimates |= labelled({label: each.columns() if each else {} for label, each in verifications.items()})
+        self.estimates |= labelled(
+            {label: {} if each is None else each.columns() for label, each in verifications.items()}
+        )
         self.flags = list(dict.fromkeys(self.flags + verifying.flags_of(verifications.values())))
         self._cells = {
             "replicas": len(results[0].provenance) if results else 0,

@@ -102,7 +102,9 @@ class Common:
     )
     seed: int = _setting(1, "--seed", int, "default, or 0: the resumed run's, or else a random one, which is printed")
     platform: str = _setting("auto", "--platform", PLATFORMS, PLATFORM_HELP)
-    temperature: Any = _setting(1 / BOLTZMANN, "--temperature", unit.kelvin, "the bath's, in K", zero=True)
+    temperature: Any = _setting(
+        1 / BOLTZMANN, "--temperature", unit.kelvin, "the bath's, in K; a ready fluid takes only 0", zero=True
+    )
     frictionCoeff: Any = _setting(1.0, "--friction", _RATE, "the friction coefficient, in 1/ps (default: 1)")
     dimensions: Any = _setting(None, "--dimensions", int, "2 or 3 (default: 3)")
     inertial: bool = _setting(False, "--inertial", bool, "Langevin dynamics in place of overdamped")
@@ -115,7 +117,7 @@ class Common:
     groups: Any = _setting(None, "--groups", list, "measure centres: 'molecules', or indices such as '[[0,1],[2,3]]'")
     probe: Any = _setting(None, "--probe", _FORCE, "also measure μ with a real force of this size; it needs no bath")
     probeTime: Any = _setting(
-        None, "--probe-time", _TIME, "how long that force keeps its sign (default: 5 longest lags)"
+        None, "--probe-time", _TIME, "how long that force keeps its sign (default: 2 longest lags)"
     )
 
 
@@ -126,7 +128,7 @@ READY_FLUID, REQUIRED_WITH_FILES = ("model", "particles", "density"), ("temperat
 #: A System of the user's own is equilibrated for this many of its longest lags, by default.
 LAGS_TO_EQUILIBRATE = 2
 #: A Probe keeps its signs for this many of them.
-_LAGS_TO_HOLD = 5
+_LAGS_TO_HOLD = 2
 
 
 @dataclasses.dataclass(frozen=True)

@@ -75,7 +75,7 @@ class Study(Common, _First):
     minLag, atomSubset, tensor, removeDrift, groups
         The reporter's. A `minLag` of under three steps is taken as three, and `atomSubset` is an MDTraj selection.
     probe, probeTime
-        The force of a `Probe`, and its holdTime, which is five times maxLag by default.
+        The force of a `Probe`, and its holdTime, which is twice maxLag by default.
     drives, speeds
         Names among "brownian", "tumbling", "ou", "psd1" and "psd2", and the speeds at which each is run.
     rotationalDiffusions, tumbleRates, driveTimes, angularVelocities
@@ -159,7 +159,7 @@ class Study(Common, _First):
             return
         model, plain = MODELS[self.model], Settings(model=self.model)
         for name in OWN_SYSTEM:
-            if getattr(self, name) != getattr(plain, name):
+            if getattr(self, name) != getattr(plain, name) and (name, getattr(self, name)) != ("temperature", 0):
                 raise ValueError(f"{name} is fixed for {model.title}; it is for a System of your own")
         for density in self.densities:
             model.box_length(self.particles, density)

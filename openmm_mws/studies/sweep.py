@@ -73,7 +73,7 @@ class Point:
             row |= {"q6_start": self._q6("q6Start"), "q6_end": self._q6("q6End")}
             measured = {"mobility": result.mobility, "diffusion": result.diffusion, "teff_ratio": self.temperatureRatio}
             measured |= {"probeMobility": result.probeMobility} if "probe" in result.parameters else {}
-            further = self.verification.columns() if self.verification else {}
+            further = {} if self.verification is None else self.verification.columns()
             measured |= {name: further[name] for name in _VERIFIED if name in further}
             for name, estimate in measured.items():
                 row |= {name: estimate.value, f"{name}_error": estimate.error}

@@ -1,4 +1,4 @@
-"""The command's trajectory, which MDTraj can read at any size of the box."""
+"""The command's trajectories: a DCD file that MDTraj can read at any size of the box, or a GSD file."""
 
 import io
 from pathlib import Path
@@ -11,8 +11,12 @@ from openmm.app.internal.unitcell import computeLengthsAndAngles
 
 from .._arguments import bare
 from .._files import replacing
+from .._types import Json
+from ..reporters import GSDReporter
 
 TRAJECTORY, TOPOLOGY = "trajectory.dcd", "topology.pdb"
+#: The files of each format, of which the first is the trajectory.
+FORMATS = {"dcd": (TRAJECTORY, TOPOLOGY), "gsd": ("trajectory.gsd",)}
 #: The longest length, in nm, that fits the columns of a PDB file with its sign and its decimal point.
 _LONGEST = 99_999
 #: The bytes of a DCD header that say whether its frames have a cell.
@@ -43,6 +47,23 @@ class Trajectory(app.DCDReporter):
             wrapped = simulation.context.getState(positions=True, enforcePeriodicBox=periodic)
             write_topology(self._pdb, simulation.topology, bare(wrapped.getPositions(asNumpy=True)))
         super().report(simulation, state)
+
+
+class GSDTrajectory(GSDReporter):
+    """Writes ``trajectory.gsd`` from step `start` on."""
+
+    def __init__(self, directory: Path, interval: int, start: int) -> None:
+        super().__init__(directory / FORMATS["gsd"][0], interval, append=True)
+        self._start = start
+
+    def describeNextReport(self, simulation: app.Simulation) -> dict[str, Any]:
+        due = super().describeNextReport(simulation)
+        return due | {"steps": max(due["steps"], self._start - simulation.currentStep)}
+
+
+def formats_in(notes: Json) -> list[str]:
+    """Return the formats in which a run writes its trajectory."""
+    return ["dcd"] * bool(notes.get("wantsTrajectory")) + ["gsd"] * bool(notes.get("wantsGSD"))
 
 
 def write_topology(path: Path, topology: app.Topology, positions: Any) -> None:

@@ -28,6 +28,9 @@ class Evidence:
     #: The response at the `strength`, less that at half of it. Empty if a Probe was the real force.
     bend: Fields = dataclasses.field(default_factory=dict)
     strength: float | None = None
+    #: With a Probe: the weaker force over the measurement's, and whether even that fails the result's check of it.
+    ratio: float = 0
+    too_strong: bool = False
 
     def to_text(self) -> str:
         def plain(fields: Fields) -> Json:
@@ -40,7 +43,8 @@ class Evidence:
         found = json.loads(text)
         fields = {part: {name: estimate(*pair) for name, pair in found[part].items()} for part in _MEASURED}
         strength = None if found["strength"] is None else float(found["strength"])
-        return cls(int(found["steps"]), longest=float(found["longest"]), strength=strength, **fields)
+        probe: Json = {"ratio": float(found["ratio"]), "too_strong": bool(found["too_strong"])}
+        return cls(int(found["steps"]), longest=float(found["longest"]), strength=strength, **fields, **probe)
 
     @classmethod
     def pooled(cls, replicas: Sequence["Evidence"]) -> "Evidence":
@@ -54,7 +58,9 @@ class Evidence:
         strengths = [each.strength for each in replicas if each.strength is not None]
         longest = float(np.median([each.longest for each in replicas]))
         strength = math.fsum(strengths) / len(strengths) if strengths else None
-        return cls(int(steps.sum()), longest=longest, strength=strength, **{part: pool(part) for part in _MEASURED})
+        own: Json = {"ratio": replicas[0].ratio, "too_strong": 2 * sum(e.too_strong for e in replicas) > len(replicas)}
+        own |= {part: pool(part) for part in _MEASURED}
+        return cls(int(steps.sum()), longest=longest, strength=strength, **own)
 
 
 def estimate(value: Any, error: Any) -> Estimate:

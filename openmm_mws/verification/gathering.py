@@ -17,7 +17,6 @@ from ..contexts.streams import host
 from ..drives import Probe
 from ..dynamics import variables
 from ..errors import ReliabilityWarning, blown_up
-from ..recommend import longest_step
 from ..reporters import WeightReporter, conditions, result_so_far, together
 from ..reporters.recorder import Recorder
 from ..reporters.sampling import Subject
@@ -98,9 +97,9 @@ class _Runs:
         context = copy_of(recorder.binding, "half step")
         self._refuse_changes(validity.binding_of(context))
         subject = Subject.of(recorder.binding, recorder.indices)
-        if "observableSignature" not in self._result.parameters and recorder.request.reads_context(subject):
+        if recorder.request.reads_context(subject):
             raise ValueError(
-                "The observable reads the live Context, so it cannot follow the runs that verify makes in others. "
+                "The observable reads the live Context or integrator, so it cannot follow the runs that verify makes in others. "
                 "Compute it from its argument; for the energy or the pressure, use PotentialEnergy or Pressure."
             )
         experiment = recorder.request.experiment(subject)
@@ -110,10 +109,8 @@ class _Runs:
 
         self._bar.set_description("half the step", refresh=False)
         context.getIntegrator().setStepSize(self._dt / 2)
-        half_step = self._measure(context, 2, 2 * self._length, watch=weaker is None and strength is None)
-        trial = min(_TRIAL, self._length // 4)
-        longest = longest_step(validity.binding_of(context), trial)
-        self._spend(trial)
+        half_step = _fields(self._run(context, 2, 2 * self._length, watch=weaker is None and strength is None))
+        longest = self._longest_step(validity.binding_of(context))
         del context
         self._bar.set_description("real force", refresh=False)
         if weaker is not None:

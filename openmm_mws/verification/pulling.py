@@ -94,9 +94,13 @@ class Pulling:
         parts = parts[: len(experiment.amplitudes(np.ones(experiment.signs)))]
         # The program has F̂ for all particles, also where the perturbation names only some. Sites pass theirs to any.
         named = np.ones(len(reader.masses)) if name is None else reader.targets(name)
-        self._masks = [(k, 1 if i else named[:, None]) for k, part in enumerate(parts) for i in range(len(part))]
+        axes = np.arange(3) < reader.dimensions
+        self._masks = [
+            (k, axes * (1 if i else named[:, None])) for k, part in enumerate(parts) for i in range(len(part))
+        ]
         fields = [field for part in parts for field in part]
-        stepper = None if self._parameter else applying.applying(subject.integrator, fields)
+        steering = bool(description.get("steers"))
+        stepper = None if self._parameter else applying.applying(subject.integrator, fields, steering=steering)
         self._context = copy_of(recorder.binding, "real force", stepper)
         self._recorder, self._advance, self._shape = recorder, advance, (len(reader.masses), 3)
         self._experiments: dict[float, Experiment] = {}
@@ -131,7 +135,8 @@ class Pulling:
                 strong, weak, strength = [], [], size / 2
                 continue
             samples.append(sample)
-            if done in looks and strong and is_curved(*(each[self._field] for each in _extrapolated(strong, weak))):
+            so_far = _extrapolated(strong, weak) if done in looks else None
+            if so_far and is_curved(so_far[0][self._field], so_far[1][self._field], wary=True):
                 strong, weak, strength = weak, [], strength / 2
         return *_extrapolated(strong, weak), strength
 

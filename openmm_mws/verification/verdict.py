@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..results import estimates_of, rows_of
+from ..results import estimates_of, rows_of, unsteady_in
 from ..statistics.checks import Check
 from ..statistics.estimate import Estimate
 from .evidence import Evidence, Fields
@@ -15,8 +15,10 @@ from .evidence import Evidence, Fields
 SIGMAS, TOLERANCE = 3, 0.01
 #: A comparison that could not have detected this share means nothing.
 COARSEST = 0.25
-#: The response may differ by this share between two strengths. What that leaves after extrapolating is far less.
-CURVATURE = 0.05
+#: The response may differ by this share between two strengths. Extrapolating then leaves about 1%.
+CURVATURE = 0.15
+#: If a Probe fails the result's own check, D must be confirmed to this share.
+_DOUBTED = 0.1
 #: `recommendStep` scatters between trials, so a step may be longer than one trial's by this factor.
 LEEWAY = 1.3
 _MOST_ROWS = 30
@@ -27,10 +29,11 @@ def _threshold(comparisons: int) -> float:
     return float(-special.ndtri(special.ndtr(-SIGMAS) / max(comparisons, 1)))
 
 
-def is_curved(response: Estimate, bend: Estimate) -> bool:
-    """Tell whether any component of a response clearly depends on the strength."""
-    noise = _threshold(np.size(bend.value)) * np.asarray(bend.error)
-    return bool(np.any(np.abs(bend.value) > np.maximum(noise, CURVATURE * np.abs(response.value))))
+def is_curved(response: Estimate, bend: Estimate, *, wary: bool = False) -> bool:
+    """Tell whether any component of a response clearly depends on the strength. If `wary`, less will do."""
+    noise = (_threshold(np.size(bend.value)) - 0.5 * wary) * np.asarray(bend.error)
+    allowed = CURVATURE / (1 + 2 * wary) * np.abs(response.value).max()
+    return bool(np.any(np.abs(bend.value) > np.maximum(noise, allowed)))
 
 
 class _Pair(NamedTuple):
@@ -39,6 +42,10 @@ class _Pair(NamedTuple):
     measured: Estimate
     other: Estimate
     threshold: float
+    #: A difference below this is rounding.
+    least: float
+    #: The share of a bias that shows as the difference.
+    shown: float
 
     @property
     def size(self) -> float:
@@ -54,12 +61,17 @@ class _Pair(NamedTuple):
 
     @property
     def detectable(self) -> float:
-        """The smallest difference that fails. One within rounding never does."""
-        return np.inf if np.isnan(self.error) else max(self.threshold * self.error, TOLERANCE * self.size, 1e-12)
+        """The smallest difference that fails."""
+        noise = np.inf if np.isnan(self.error) else self.threshold * self.error / self.shown
+        return max(noise, TOLERANCE * self.size, self.least)
+
+    @property
+    def resolution(self) -> float:
+        return self.detectable / self.size if self.size else np.inf
 
     @property
     def differs(self) -> bool:
-        return abs(self.measured.value - self.other.value) > self.detectable
+        return abs(self.measured.value - self.other.value) / self.shown > self.detectable
 
 
 class Verification:
@@ -75,9 +87,10 @@ class Verification:
         differ by three standard errors and by 1%, or if it could not have detected 25%. "step" also fails if the step
         is clearly longer than `recommendStep`'s, and "force" if the real force is not in the linear range.
     passed
-        Whether all the checks did.
+        Whether all the checks did. That is also its truth value.
     detectable
         For each check, the smallest difference that it could have detected in each number, under its column's name.
+        For a Probe that is the bias of its whole force.
     strength
         The larger of the two strengths of the real force, or the force of the weaker Probe.
     """
@@ -88,10 +101,13 @@ class Verification:
         self.halfStep, self.realForce, self.strength = evidence.half_step, evidence.real_force, evidence.strength
         #: A word for each check that failed.
         self.flags: list[str] = []
-        self._pairs = {"step": self._paired(self.halfStep), "force": self._paired(self.realForce)}
+        self._pairs = {
+            "step": self._paired(self.halfStep, 1),
+            "force": self._paired(self.realForce, 1 - evidence.ratio**2),
+        }
         self.checks = {"step": self._step(evidence.longest)}
         if self.realForce:
-            self.checks["force"] = self._force(evidence.bend)
+            self.checks["force"] = self._force(evidence)
         self.passed = all(check.passed for check in self.checks.values())
         self.detectable = {k: {name: pair.detectable for name, pair in self._pairs[k].items()} for k in self.checks}
 
@@ -103,10 +119,14 @@ class Verification:
         runs = {"halfStep": self.halfStep, "realForce": self.realForce}
         return {f"{name}_{run}": each for run, fields in runs.items() for name, each in self._columns(fields).items()}
 
-    def _paired(self, fields: Fields) -> dict[str, _Pair]:
-        ours, theirs = self._columns(self.measured), self._columns(fields)
-        names = [name for name in theirs if np.isfinite([ours[name].value, theirs[name].value]).all()]
-        return {name: _Pair(ours[name], theirs[name], _threshold(len(names))) for name in names}
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def _paired(self, fields: Fields, shown: float) -> dict[str, _Pair]:
+        ours, theirs, left_out = self._columns(self.measured), self._columns(fields), unsteady_in(self._result)
+        names = [n for n in theirs if n not in left_out and np.isfinite([ours[n].value, theirs[n].value]).all()]
+        least = {n: 1e-9 * np.abs(row.estimate.value).max() for row in self._rows for n in estimates_of([row])}
+        return {name: _Pair(ours[name], theirs[name], _threshold(len(names)), least[name], shown) for name in names}
 
     def _failed(self, flag: str, statistic: float, message: str) -> Check:
         self.flags += [flag] * (flag not in self.flags)
@@ -122,9 +142,9 @@ class Verification:
             return self._failed(flag, pair.sigmas, f"{found}: {pair.sigmas:.1f} standard errors away. {advice}")
         field = next((row for row in self._rows if estimates_of([row]).keys() & pairs.keys()), self._rows[0])
         answers = [pairs[name] for name in estimates_of([field]) if name in pairs]
-        shares = [pair.detectable / pair.size if pair.size else np.inf for pair in answers]
+        shares = [pair.resolution for pair in answers]
         if not (finest := min(shares, default=np.inf)) <= COARSEST:
-            reach = f"only a difference of {finest:.0%}" if finest < 10 else "no difference"
+            reach = f"only a difference of {finest:.1%}" if finest < 10 else "no difference"
             return self._failed(
                 "too noisy to verify",
                 sigmas,
@@ -148,8 +168,8 @@ class Verification:
         message = f"The step of {dt:g} ps is beyond the {longest:.2g} ps that recommendStep allows. {halving}."
         return self._failed(flag, dt / longest, f"{message} Use a shorter step.")
 
-    def _force(self, bend: Fields) -> Check:
-        name, probed = next(iter(self.realForce)), not bend
+    def _force(self, evidence: Evidence) -> Check:
+        name, bend, probed = next(iter(self.realForce)), evidence.bend, evidence.ratio > 0
         if not probed and is_curved(self.realForce[name], bend[name]):
             return self._failed(
                 "force too strong",
@@ -165,12 +185,21 @@ class Verification:
                 "weight. Add a Probe to the activity.",
             )
         if probed:
-            advice = "The Probe's force is too strong; use a smaller one."
-            if not self._result.parameters["weightless"]:
-                advice += " If only the weights' mobility is off, do not trust that."
-            return self._compared("force", f"A weaker Probe, of {self.strength:.3g},", "force differs", advice)
+            return self._probe(evidence)
         advice = "Do not trust it. See whether the perturbation and the observable keep to the manual's rules."
         return self._compared("force", "A real force", "force differs", advice)
+
+    def _probe(self, evidence: Evidence) -> Check:
+        subject, advice = f"A weaker Probe, of {self.strength:.3g},", "The Probe is too strong; use a smaller force."
+        if evidence.too_strong:  # Two forces that both sweep the particles along would agree.
+            return self._failed("force too strong", np.nan, f"{subject} still outweighs their own diffusion. {advice}")
+        if not self._result.parameters["weightless"]:
+            advice += " If only the weights' mobility is off, do not trust that."
+        check, diffusion = self._compared("force", subject, "force differs", advice), self._pairs["force"]["diffusion"]
+        if check.passed and "probe" in self._result.checks and not diffusion.resolution <= _DOUBTED:
+            message = f"{subject} cannot confirm the diffusion to {_DOUBTED:.0%}, and the result's own check doubts it."
+            return self._failed("too noisy to verify", check.statistic, f"{message} Measure for longer.")
+        return check
 
     def __repr__(self) -> str:
         titles = {"step": "half the step", "force": "real force"}
@@ -186,7 +215,7 @@ class Verification:
         if (more := len(self._columns(self.measured)) - _MOST_ROWS) > 0:
             lines.append(f"... and {more} more")
         lines += [f"{k} check: {'ok' if c.passed else 'FAILED'}. {c.message}" for k, c in self.checks.items()]
-        own = [name for name, check in self._result.checks.items() if not check.passed]
+        own = [name for name, check in self._result.checks.items() if not check.passed and name != "probe"]
         lines += [f"note: the result fails its own {' and '.join(own)} check, which these do not replace."] * bool(own)
         return "\n".join(["Verified" if self.passed else "NOT verified", *(f"  {line}" for line in lines)])
 

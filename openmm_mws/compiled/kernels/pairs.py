@@ -16,7 +16,7 @@ Box: TypeAlias = tuple[float, float, float, float, float, float, float, float, f
 #: Pairs go through the vector loop in batches that fit the first-level cache.
 BATCH = 512
 #: Pair forces within so many bits of the largest share its grid, which leaves the least of them 18 bits or more.
-_BITS_PER_GRID = 22
+BITS_PER_GRID = 22
 
 
 def box_of(vectors: Array | None) -> Box:
@@ -71,9 +71,9 @@ def narrow(points: Array, pairs: Indices, box: Box, limit: float, near: Indices)
 
 
 @jit
-def room_for(points: int, pairs: int) -> Array:
+def room_for(size: int) -> Array:
     """Return the memory that `shares_of` divides."""
-    return np.zeros(4 * points + 3 * pairs + 24)
+    return np.zeros(size)
 
 
 @inline
@@ -84,7 +84,7 @@ def shares_of(room: Array, points: int, pairs: int) -> tuple[Array, Indices, Arr
 
 
 @jit
-def _range_of(numbers: Array) -> tuple[float, float]:
+def range_of(numbers: Array) -> tuple[float, float]:
     """Return the least size of some numbers that is not zero, and the greatest, which is NaN if one of them is."""
     prefer_wide_vectors()
     least, most = np.uint64(2**63), 0
@@ -95,7 +95,7 @@ def _range_of(numbers: Array) -> tuple[float, float]:
 
 
 @inline
-def _rounder(largest: float, spare_bits: int) -> float:
+def rounder_for(largest: float, spare_bits: int) -> float:
     """Return what rounds numbers to one grid, by being added and taken off again.
 
     Up to 2^`spare_bits` of them then add up exactly, and so in any order. Nothing is rounded beside an infinity.
@@ -105,14 +105,14 @@ def _rounder(largest: float, spare_bits: int) -> float:
 
 
 @inline
-def _bit_length(count: int) -> int:
+def bit_length(count: int) -> int:
     return (bits_of(float(count + 1)) >> 52) - 1022
 
 
 @jit
 def exact_sum(numbers: Array) -> float:
     """Return a sum that does not depend on the order of its terms."""
-    total, rounder = 0.0, _rounder(_range_of(numbers)[1], _bit_length(len(numbers)))
+    total, rounder = 0.0, rounder_for(range_of(numbers)[1], bit_length(len(numbers)))
     for number in numbers:
         total += (number + rounder) - rounder
     return total
@@ -144,15 +144,15 @@ def scatter(points: Array, forces: Array, sums: Array, box: Box, pairs: Indices,
     prefer_wide_vectors()
     flat, start, end = forces.reshape(-1), 0, len(sizes)
     while start < end:
-        least, largest = _range_of(sizes[start:end])
-        faint, split = largest * 2.0**-_BITS_PER_GRID, end
+        least, largest = range_of(sizes[start:end])
+        faint, split = largest * 2.0**-BITS_PER_GRID, end
         for k in range(end - 1, start - 1, -1) if least < faint else range(0):
             if 0 < sizes[k] < faint:
                 split -= 1
                 for end_of_pair in range(2):
                     pairs[k, end_of_pair], pairs[split, end_of_pair] = pairs[split, end_of_pair], pairs[k, end_of_pair]
                 scales[k], scales[split], sizes[k], sizes[split] = scales[split], scales[k], sizes[split], sizes[k]
-        rounder = _rounder(largest, min(_bit_length(len(points)), 13))
+        rounder = rounder_for(largest, min(bit_length(len(points)), 13))
         _push_all(points, sums, box, pairs[start:], scales[start:split], rounder)
         for k in range(len(flat)):
             flat[k], sums[k] = flat[k] + sums[k], 0

@@ -197,5 +197,17 @@ def _push(tilted: bool) -> Any:
     return push
 
 
+@intrinsic
+def add_point(_: Any, sums: Any, i: Any, values: Any, j: Any) -> Any:
+    """``sums[i] += values[j]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, sums, *arguments[:2])
+        added = _load(context, builder, values, *arguments[2:])
+        builder.store(builder.fadd(builder.load(address, align=8), added), address, align=8)
+
+    return types.void(sums, types.int64, values, types.int64), generate
+
+
 keep_eight, keep_eight_tilted = _keep_eight(False), _keep_eight(True)
 push, tilted_push = _push(False), _push(True)

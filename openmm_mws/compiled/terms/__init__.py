@@ -6,6 +6,7 @@ import openmm
 
 from ...perturbations.hidden import SWITCH
 from ..printing import NotCompilable
+from .active import compound_bonds, many_particles
 from .base import Setting, Term
 from .bonded import custom_angles, custom_bonds, harmonic_angles, harmonic_bonds
 from .external import external
@@ -18,6 +19,8 @@ _KINDS: dict[str, Callable[[openmm.Force, Setting], Term]] = {
     "HarmonicAngleForce": harmonic_angles,
     "CustomAngleForce": custom_angles,
     "CustomExternalForce": external,
+    "CustomManyParticleForce": many_particles,
+    "CustomCompoundBondForce": compound_bonds,
 }
 
 

@@ -39,12 +39,7 @@ class Energy:
     def __init__(
         self, setting: Setting, text: str, columns: Sequence[str], table: Array, suffixes: Sequence[str] = ("",)
     ) -> None:
-        try:
-            tree = parse(text, {"pow": 2, "periodicdistance": 6})
-            OPERATIONS.check(tree.size, "its expression")
-        except ValueError as error:
-            raise NotCompilable(str(error)) from None
-        self.expression = lepton.read(tree)
+        self.expression = self.read(text)
         self.constants: list[float] = []
         table = table.reshape(len(table), len(columns))
         varying = [k for k in range(len(columns)) if (table[:, k].view(np.int64) != table[:1, k].view(np.int64)).any()]
@@ -61,12 +56,25 @@ class Energy:
                     self._steady[column + suffix] = constant
         self._numbers: dict[str, printing.Term] = {}
 
+    @staticmethod
+    def read(text: str) -> Expression:
+        try:
+            tree = parse(text, {"pow": 2, "periodicdistance": 6})
+            OPERATIONS.check(tree.size, "its expression")
+        except ValueError as error:
+            raise NotCompilable(str(error)) from None
+        return lepton.read(tree)
+
     def _constant(self, value: float) -> printing.Term:
         self.constants.append(float(value))
         return printing.Term(f"constants[{len(self.constants) - 1}]", False)
 
     def code(
-        self, expressions: Sequence[Expression], variables: dict[str, str], column: Callable[[int, int], str]
+        self,
+        expressions: Sequence[Expression],
+        variables: dict[str, str],
+        column: Callable[[int, int], str],
+        prefix: str = "t",
     ) -> tuple[Printer, list[str]]:
         """Return the code for some expressions, and their names in it.
 
@@ -85,7 +93,7 @@ class Energy:
                 self._numbers[repr(value)] = self._constant(value)
             return self._numbers[repr(value)]
 
-        printer = Printer(lookup, number=number, distance="r" if "r" in variables else None)
+        printer = Printer(lookup, prefix, number=number, distance="r" if "r" in variables else None)
         return printer, [printer(expression).code for expression in expressions]
 
 

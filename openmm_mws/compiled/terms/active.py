@@ -1,0 +1,90 @@
+"""Forces that are not gradients, and the sums over neighbours that swimmers sense."""
+
+import numpy as np
+import openmm
+
+from ...drives.sensors import LENT, kernel_of
+from ...forces import ActiveBondForce, ActivePairForce, active_kind, definitions_of
+from ...perturbations.hidden import SENSOR
+from .. import lepton
+from ..lepton import Expression
+from ..printing import NotCompilable, indented
+from .base import Energy, ListedTerm, Setting, Term, custom_columns
+from .pairs import PairTerm, batches, cell_of, refuse_features
+
+_NO_ENERGY = ["return 0.0"]
+
+
+def many_particles(force: openmm.CustomManyParticleForce, setting: Setting) -> Term:
+    sensor = force.getName().startswith(SENSOR)
+    if not sensor and active_kind(force) is not ActivePairForce:
+        raise NotCompilable("a CustomManyParticleForce has no compiled form")
+    filtered = (
+        any(force.getTypeFilter(k) for k in range(2)) or force.getPermutationMode() != force.UniqueCentralParticle
+    )
+    refuse_features(force, setting, [(filtered, "type filters or another mode of permutation")])
+    table = np.array([force.getParticleParameters(i)[0] for i in range(force.getNumParticles())], float)
+    return _sensor(force, setting, table) if sensor else _pairs(force, setting, table)
+
+
+def _pairs(force: openmm.CustomManyParticleForce, setting: Setting, table: np.ndarray) -> Term:
+    definitions = definitions_of(force)
+    energy = Energy(setting, f"mws_radial; {definitions}", custom_columns(force, "Particle"), table, ("1", "2"))
+    parts = energy.expression, energy.read(f"mws_transverse; {definitions}")
+    scales, width = [Expression("/", part, lepton.name("r")) for part in parts], energy.table.shape[1]
+    first, (along, across) = energy.code(scales, {"r": "r"}, lambda end, k: cell_of(width, end, k))
+    # With its ends swapped it is the force on the second. Without per-particle parameters, that is the same.
+    second, (back, back_across) = energy.code(scales, {"r": "r"}, lambda end, k: cell_of(width, 1 - end, k), prefix="u")
+    inside = [*first.inside, *second.inside]
+    if not width:
+        inside, back, back_across = first.inside, along, across
+    results = [
+        f"a, b, c, d = factor * {along}, factor * {across}, -factor * {back}, -factor * {back_across}",
+        "w, x, y, z = pairs.cells_of(k)",
+        "new_scales[w], new_scales[x], new_scales[y], new_scales[z] = a, b, c, d",
+        "new_sizes[k] = (abs(a) + abs(b) + (abs(c) + abs(d))) * r",
+    ]
+    pushing = [
+        "sums, near, sizes, scales = directed.shares_of(room, len(points), len(members))",
+        *first.before,
+        *second.before,
+        *batches(width, "scales[4 * total:]", [*inside, *results], ordered=True),
+        "directed.scatter(points, forces, sums, box, near, scales, sizes[:total])",
+    ]
+    return PairTerm(setting, force, energy, pushing, _NO_ENERGY, per_pair=6)
+
+
+def _sensor(force: openmm.CustomManyParticleForce, setting: Setting, roles: np.ndarray) -> Term:
+    """Its force group is its own, so it sets the forces where others add to them. Its switch is only on or off."""
+    kernel, setting = kernel_of(force), setting._replace(switch=setting.parameters.index(force.getName()))
+    energy = Energy(setting, kernel or "0", [], np.zeros((len(roles), 0)))
+    energy.table = np.ascontiguousarray(roles.T)
+    printer, (weight,) = energy.code([energy.expression], {"r": "r"}, lambda *_: "")
+    varies = bool(printer.inside)
+    pushing = [*printer.before, "own = room[: 4 * len(points)].reshape(-1, 4)"]
+    pushing.append(f"own[:, 0] = {1 if varies else weight}" if kernel else f"directed.decode(points, {LENT!r}, own)")
+    pushing += [] if roles[:, 1].all() else ["directed.silence(own, table[1], particles)"]
+    if varies:
+        pushing += [
+            "_, near, scales, sizes = pairs.shares_of(room, len(points), len(members))",
+            *batches(0, "scales[total:]", [*printer.inside, f"new_sizes[k] = {weight}"]),
+            "directed.add_weights(forces, own, near, sizes[:total])",
+        ]
+    else:
+        pushing.append("directed.add_neighbours(points, forces, own, members, box, limit)")
+    pushing += [] if roles[:, 0].all() else ["directed.silence(forces, table[0], particles)"]
+    return PairTerm(setting, force, energy, pushing, _NO_ENERGY)
+
+
+def compound_bonds(force: openmm.CustomCompoundBondForce, setting: Setting) -> Term:
+    if active_kind(force) is not ActiveBondForce:
+        raise NotCompilable("a CustomCompoundBondForce has no compiled form")
+    rows, definitions = [force.getBondParameters(i) for i in range(force.getNumBonds())], definitions_of(force)
+    particles, table = np.array([row[0] for row in rows], np.int64).reshape(-1, 2), np.array([row[1] for row in rows])
+    energy = Energy(setting, f"mws_first; {definitions}", custom_columns(force, "Bond"), table)
+    sizes, energy.expression = [energy.expression, energy.read(f"mws_second; {definitions}")], lepton.number(0.0)
+    reading = ["apart = geometry.separation(points, members[k, 0], members[k, 1], box)", "r = geometry.length(apart)"]
+    ends = [f"forces[members[k, {end}], axis] += factor * {{{end}}} / r * apart[axis]" for end in (0, 1)]
+    pushing = ["for axis in range(3 if r != 0.0 else 0):", *indented(ends)]
+    periodic = force.usesPeriodicBoundaryConditions()
+    return ListedTerm(setting, energy, particles, {"r": "r"}, reading, sizes, pushing, periodic)
