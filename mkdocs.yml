@@ -40,6 +40,7 @@ nav:
   - docs/gallery.md
   - Your own script: README_plugins.md
   - docs/activity.md
+  - docs/sensing.md
   - docs/response.md
   - docs/sweeps.md
   - docs/command.md

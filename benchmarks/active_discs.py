@@ -80,13 +80,17 @@ def compare(time: float) -> None:
 
 def compare_cold(time: float) -> None:
     drive = {"drive": "brownian", "speed": SPEED, "rotationalDiffusion": ROTATION, "probe": FORCE, "probeTime": PULL}
-    simulation = make_simulation(Settings(model="discs", stepSize=STEP, platform="compiled", temperature=0, **drive))
-    simulation.step(round(5 / STEP))
+    results = []
+    for seed in range(1, 5):  # One run's error bar is too uncertain to be squared.
+        settings = Settings(model="discs", stepSize=STEP, platform="compiled", temperature=0, seed=seed, **drive)
+        simulation = make_simulation(settings)
+        simulation.step(round(5 / STEP))
+        simulation.reporters.append(reporter := mws.MobilityReporter(None, 2500, 2 * SETTLING))
+        simulation.step(round(time / STEP))
+        results.append(reporter.result())
     rival = Swimmers(positions(simulation.context), 800**0.5, SPEED, ROTATION, STEP, kT=0)
     rival.step(round(5 / STEP))
-    simulation.reporters.append(reporter := mws.MobilityReporter(None, 2500, 2 * SETTLING))
-    simulation.step(round(time / STEP))
-    ours, theirs = reporter.result(), pulled_mobility(rival, time)
+    ours, theirs = mws.merge(results), pulled_mobility(rival, time)
     rival.engine.command("run 0")  # It is timed with its forces on, but without following the swim path.
     cost = core_seconds({"ours": simulation.step, "LAMMPS": rival.step}, 20_000, 9)
     print(f"A step, with a Probe and a reporter: {1e6 * cost['ours']:.1f} µs; LAMMPS's {1e6 * cost['LAMMPS']:.1f} µs")

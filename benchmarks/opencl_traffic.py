@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 import openmm
+from sensing import MODELS, discs
 from step_cost import brownian
 
 import openmm_mws as mws
@@ -22,6 +23,8 @@ from openmm_mws.studies.settings import Settings
 def run(case: str, steps: int) -> None:
     if case == "Brownian":
         simulation = brownian("OpenCL")
+    elif case in MODELS:
+        simulation = discs(case, 400, "OpenCL")
     else:
         simulation = make_simulation(Settings(case.split()[0], 0.1, platform="OpenCL", stages=1))
     if case.endswith("reporter"):
@@ -42,7 +45,7 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         run(sys.argv[1], int(sys.argv[2]))
     else:
-        for name in ("Brownian", "white", "ou", "psd2", "ou with reporter"):
+        for name in ("Brownian", "white", "ou", "psd2", "ou with reporter", *MODELS):
             counts = commands(name, 700) - commands(name, 200)
             print(
                 f"{name:<18}", ", ".join(f"{count / 500:.3f} {kind}" for kind, count in counts.most_common()), "a step"

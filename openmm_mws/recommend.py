@@ -174,7 +174,10 @@ class _Trial:
         self, binding: Binding, integrator: openmm.CustomIntegrator, advance: Callable[[int], None] | None = None
     ) -> Array:
         """Return the drives' speed factors, and take note of their steering. `advance` first brings them up to date."""
-        drives, masses = [drive for drive in self._reader.forcing.drives if drive.senses], self._reader.masses
+        drives, masses = (
+            [drive for drive in self._reader.forcing.drives if drive.paces or drive.factors],
+            self._reader.masses,
+        )
         if not drives:
             return np.zeros(0)
         if advance is not None:

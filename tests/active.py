@@ -39,7 +39,7 @@ class Swimmer:
         taxis=0,
         following=0,
     ):
-        """The speed has the factor 1 + light cos x, and it is steered by h = -taxis sin x + following × its velocity."""
+        """Its speed has the factor 1 + light cos x, and h = -taxis sin x + following × its velocity steers it."""
         self.light, self.taxis, self.following = light, taxis, following
         self.xi, self.kT, self.depth, self.speed, self.lattice = xi, kT, depth, speed, lattice
         self.numbers = [np.arange(-n, n + 1) for n in (modes[0], modes[0] * lattice, modes[1])]

@@ -76,7 +76,7 @@ def test_the_forces_are_as_written_with_any_integrator_and_have_no_energy(platfo
 
 
 def test_they_survive_copying_and_xml():
-    _, forces, k, _ = everything(4, np.random.default_rng(1))
+    system, forces, k, _ = everything(4, np.random.default_rng(1))
     for force in forces:
         xml = openmm.XmlSerializer.serialize(force)
         for other in (
@@ -88,6 +88,7 @@ def test_they_survive_copying_and_xml():
             assert openmm.XmlSerializer.serialize(other) == xml
     forces[1].setBondParameters(0, 2, 3, [4])
     assert (forces[0].getParticleParameters(2), forces[1].getBondParameters(0)) == ((k[2],), [2, 3, (4,)])
+    assert system.getNumForces() == 3
 
 
 def chains(count, beads, stiffness, motors):
@@ -100,11 +101,11 @@ def chains(count, beads, stiffness, motors):
     return system
 
 
-@pytest.mark.parametrize(("beads", "first", "second"), [(2, "r", "r"), s.slow(4, "f*r/2", "f*r/2")])
+@pytest.mark.parametrize(("beads", "first", "second"), [(2, "r", "r"), s.slow(4, "g*r/2", "g*r/2")])
 def test_a_polar_chain_and_a_dimer_with_unlike_springs_have_their_exact_mobility_and_diffusion(beads, first, second):
     """Springs of 3 with a motor of 2 are springs of 4 on each first end and of 2 on each second."""
     motors, count = mws.ActiveBondForce(first, second), 500
-    motors.addGlobalParameter("f", 2)
+    motors.addGlobalParameter("g", 2)
     sim = s.simulation(chains(count, beads, 3, motors), s.integrator(WHITE, 0.03), "compiled")
     reporters = [
         mws.MobilityReporter(None, 10 * beads, 2.4 * beads, atomSubset=range(i, count * beads, beads))
@@ -171,7 +172,7 @@ def test_the_energy_the_pressure_and_a_minimization_leave_them_out_or_say_why_no
     x = fluid.positions._value
     assert mws.PotentialEnergy(fluid.system)(x) == pytest.approx(mws.PotentialEnergy(plain.system)(x), rel=1e-12)
     assert mws.Pressure(fluid.system, groups=[0])(x) == pytest.approx(mws.Pressure(plain.system)(x), rel=1e-6)
-    with pytest.raises(ValueError, match="ActiveBondForce has none.*force group of its own"):
+    with pytest.raises(ValueError, match=r"ActiveBondForce has none.*force group of its own"):
         mws.Pressure(fluid.system)(x)
     sims = [s.simulation(each.system, s.langevin(), positions=x) for each in (fluid, plain)]
     with pytest.warns(mws.ReliabilityWarning, match="minimization leaves it out"):
@@ -226,3 +227,12 @@ def wide():
 def test_bad_input_is_named(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.slow
+@pytest.mark.opencl
+def test_a_global_parameter_named_f_is_refused_where_it_would_replace_the_force():
+    motors = mws.ActiveBondForce("f", "f")
+    motors.addGlobalParameter("f", 2)
+    with pytest.raises(ValueError, match="would hide the integrator's own 'f'"):
+        s.simulation(chains(1, 2, 3, motors), s.integrator(), "OpenCL").step(1)

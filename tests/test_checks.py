@@ -10,7 +10,6 @@ from scipy import integrate
 
 import openmm_mws as mws
 from openmm_mws.contexts.binding import Binding
-from openmm_mws.drives.base import free_diffusion
 from openmm_mws.noise import reached_share
 from openmm_mws.reporters.pull import steady_pull
 from openmm_mws.results.comparing import differences
@@ -49,7 +48,7 @@ def test_the_share_of_d_that_some_lags_reach_is_that_of_the_noises_correlation(n
 )
 def test_each_drive_knows_the_d_that_it_gives_a_free_particle(drive, correlation):
     expected = slope_between(correlation, 0.5, 1), integrate.quad(correlation, 0, 60, limit=200)[0]
-    assert np.ravel(free_diffusion(drive, np.array([s.XI]), 3, 0.5, 1)) == pytest.approx(expected)
+    assert np.ravel(drive.freeDiffusion(np.array([s.XI]), 3, 0.5, 1)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import openmm_mws as mws
 WHITE = mws.WhiteNoise()
 
 
-def cold_swimmers(count, force, platform="compiled", dt=0.02, hold=100):
+def cold_swimmers(count, force, platform="compiled", dt=0.02, hold=60):
     """In U = 1.5 ξ cos x, with speed 2 and D_r = 0.8."""
     system = s.particles(count)
     system.addForce(s.external(count, "depth*cos(x)", depth=1.5 * s.XI))
@@ -107,6 +107,12 @@ def test_a_probe_that_outweighs_the_diffusion_fails_a_check():
     stepper = s.integrator(WHITE, 0.05, activity=mws.Probe(5, 10))
     result = s.measure(s.simulation(s.particles(50), stepper), 2000, mws.MobilityReporter(None, 10, 4))
     assert "weaker force" in result.checks["probe"].message
+
+
+def test_signs_that_outlast_the_blocks_fail_the_length_check():
+    stepper = s.integrator(WHITE, 0.05, activity=mws.Probe(0.1, 20))
+    result = s.measure(s.simulation(s.particles(50), stepper), 2000, mws.MobilityReporter(None, 10, 4))
+    assert "5 times the Probe's holdTime" in result.checks["length"].message
 
 
 def test_it_survives_a_checkpoint_and_merges(tmp_path):

@@ -136,14 +136,36 @@ def test_a_run_that_cannot_be_verified_keeps_its_result(tmp_path):
     assert point.result is not None
 
 
+def test_a_finished_run_keeps_its_result_without_its_checkpoint_or_its_build(tmp_path):
+    def broken(seed, count):
+        raise FileNotFoundError("forces.xml")
+
+    (before,) = mws.scan(trap, {"count": 3}, tmp_path, steps=1200, progress=False)
+    with pytest.warns(RuntimeWarning, match="forces.xml"):
+        (unbuilt,) = mws.scan(broken, {"count": 3}, tmp_path, steps=1200, progress=False, verify=True)
+    next(tmp_path.glob("runs/*/checkpoint.npz")).unlink()
+    (lost,) = mws.scan(trap, {"count": 3}, tmp_path, steps=900, progress=False, verify=True)
+    for point in (unbuilt, lost):
+        assert point.estimates["mean"].value == before.estimates["mean"].value
+        assert "not verified" in point.flags
+
+
+@pytest.mark.slow
+def test_the_fluids_calibrated_step_is_not_held_to_a_trial(tmp_path, capsys):
+    line = "mobility --noise=white --particles=200 --max-lag=0.05 --time=1 --equilibration=0.2 --seed=1 --verify"
+    for name, step in (("default", []), ("long", ["--dt=2.8e-4"])):
+        assert main([*line.split(), *step, "--output", str(tmp_path / name)]) == 0
+        assert ("recommendStep" in capsys.readouterr().out) == bool(step)
+
+
 def test_the_command_probes_and_verifies(tmp_path, capsys):
     swimmers = "--model=discs --drive=brownian --speed=12 --rotational-diffusion=30 --particles=30 --max-lag=0.1"
     line = ["mobility", *swimmers.split(), "--equilibration=0.1", "--time=1", "--output", str(tmp_path / "run")]
     assert main([*line, "--probe=0"]) == 2
     assert "force of zero" in capsys.readouterr().err
-    assert main([*line, "--probe=2", "--verify"]) == 0
+    assert main([*line, "--probe=2", "--temperature=0", "--verify"]) == 0
     printed = capsys.readouterr().out
-    assert "Probe(force=2.0, holdTime=0.5)" in printed
+    assert "Probe(force=2.0, holdTime=0.2)" in printed
     assert "from the probe's real force" in printed
     assert "force check" in printed
     assert main(["mobility", "--resume", "--verify", "--output", str(tmp_path / "run")]) == 0

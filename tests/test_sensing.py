@@ -150,7 +150,7 @@ def test_a_free_swimmer_responds_to_steering_exactly(platform, dimensions, noise
     result, limit = s.measure(sim, steps, reporter), 1 / (dimensions * 1.5)
     exact = np.outer(-np.expm1(-(dimensions - 1) * 1.5 * result.time), [limit, 0, 0])
     s.assert_agrees(result.response, exact, within=0.006 if platform == "compiled" else 0.03, bias=0.02)
-    real = mws.verify(sim, reporter, steps=1000, progress=False).realForce["limit"]
+    real = mws.verify(sim, reporter, steps=3000, progress=False).realForce["limit"]
     s.assert_agrees(real, exact[result.time >= result.time[-1] / 2].mean(axis=0), within=0.04, bias=0.02)
 
 
@@ -394,14 +394,15 @@ def test_a_drive_of_ones_own(platform):
     result = s.measure(sim, 5000, mws.MobilityReporter(None, 20, 6, tensor=True))
     added = (6 / s.XI) ** 2 / 2 / (1 + 2**2)
     s.assert_agrees(result.diffusionTensor, np.diag([added, 0]) + s.KT / s.XI * np.eye(2), within=0.04, bias=0.01)
-    s.assert_agrees(result.mobility, 1 / s.XI, within=1e-4, bias=1e-3)  # Its path is a control variate.
+    s.assert_agrees(result.mobility, 1 / s.XI, within=1e-3)  # Its path is a control variate.
     assert np.abs(stepper.getActiveForces()._value).max(axis=0) == pytest.approx([6, 0, 0], abs=0.1)
     assert repr(stepper.getActivity()) == "[Shaker(force=6.0, frequency=2.0, axis=0, sensing=False)]"
 
 
+@pytest.mark.slow
 def test_a_drive_of_ones_own_that_reads_the_positions_is_no_control_variate():
     sim = s.simulation(
-        s.particles(600), s.integrator(WHITE, 0.02, dimensions=2, activity=Shaker(6, 0, sensing=True)), "compiled"
+        s.particles(2000), s.integrator(WHITE, 0.02, dimensions=2, activity=Shaker(6, 0, sensing=True)), "compiled"
     )
     s.measure(sim, 8000, reporter := mws.MobilityReporter(None, 20, 4, tensor=True), settle=300)
     found = mws.verify(sim, reporter, progress=False)

@@ -38,6 +38,7 @@ def make_system(whole):
     centres.addPerBondParameter("c")
     centres.addBond([centres.addGroup([0, 6]), centres.addGroup([3])], [0.5])
     chase, motors = mws.ActivePairForce("-a1*height*(1.5 - r)^2/4", "a2*(1.5 - r)^2"), mws.ActiveBondForce("f*r", "f*r")
+    chase.addGlobalParameter("height", 2)
     chase.addPerParticleParameter("a")
     chase.setNonbondedMethod(chase.CutoffPeriodic)
     chase.setCutoffDistance(1.5)

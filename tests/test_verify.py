@@ -53,13 +53,33 @@ def test_half_the_step_shows_the_bias_of_eulers_scheme():
     assert found.flags == ["step too long"]
 
 
-@pytest.mark.parametrize(("force", "passes"), [(0.4, False), (0.08, True)])
+@pytest.mark.parametrize(("force", "passes"), [(15, False), (0.4, False), (0.1, False), (0.03, True)])
 @pytest.mark.slow
 def test_too_strong_a_probe_is_caught(force, passes):
-    found = verified(cold_swimmers(1500, force), 40_000, mws.MobilityReporter(None, 100, 30), settle=3000)
+    """At 15 it and its half both sweep the swimmers along. At 0.1 μ is right, and D_xx is 30% high."""
+    reporter = mws.MobilityReporter(None, 100, 30, tensor=True)
+    found = verified(cold_swimmers(1000, force), 30_000, reporter, settle=3000)
     assert found.checks["force"].passed == passes, found
     assert found.strength == pytest.approx(force * s.XI / 2)
     assert passes or "too strong" in found.checks["force"].message
+
+
+def test_a_mean_that_wanders_is_not_compared():
+    system = s.particles(50)
+    system.addForce(s.external(50, "x^2"))
+    reporter = mws.ResponseReporter(None, 10, 3, lambda x: x[:, :2], "x", perParticle=True)
+    found = verified(s.simulation(system, s.integrator(WHITE, 0.03), "compiled"), 6000, reporter)
+    assert list(found.detectable["step"]) == ["limit_0", "limit_1", "mean_0"]
+
+
+@pytest.mark.slow
+@pytest.mark.opencl
+def test_the_runs_of_a_pair_keep_their_common_noise_where_atoms_are_reordered():
+    gas = mws.WCADiscs(200, 0.2, seed=1)
+    sim = s.simulation(gas.system, s.integrator(WHITE, 1e-3), "OpenCL", gas.positions)
+    sim.context.setParameter("epsilon", 0)
+    found = verified(sim, 1700, mws.MobilityReporter(None, 100, 0.4), settle=0)
+    assert found.realForce["mobility"].value == pytest.approx(1 / s.GAMMA, rel=1e-4)
 
 
 @pytest.mark.slow
@@ -188,6 +208,7 @@ def test_a_broken_weight_is_caught(monkeypatch):
         found = verified(corrugated(1000), 6000, reporter)
     assert found.flags == ["force differs"]
     s.assert_agrees(found.realForce["mobility"], np.i0(0.8) ** -2 / s.XI, within=0.015, bias=0.005)
+    assert not found
     assert str(found).startswith("NOT verified")
     assert (
         abs(found.measured["mobility"].value - found.realForce["mobility"].value)
@@ -282,6 +303,10 @@ def test_what_cannot_be_verified_is_refused():
     ):
         with pytest.raises(error, match=message):
             mws.verify(*arguments, progress=False, **options)
+    active = s.simulation(s.wells(3), s.integrator(WHITE, activity=mws.ActiveBrownian(1, 0.01)))
+    virial = mws.ResponseReporter(None, 10, 0.4, lambda x: np.vdot(x, active.integrator.getActiveForces()._value))
+    with pytest.raises(ValueError, match="reads the live Context or integrator"):
+        verified(active, 300, virial)
     sim.context.setParameter("k", 1)
     with pytest.raises(ValueError, match=r"no longer the one that was measured.*contextParameters"):
         mws.verify(sim, reporter, progress=False)

@@ -115,6 +115,13 @@ def load_checkpoint(binding: Binding, data: bytes, load: internals.Method = inte
     return all_or_nothing(binding, checked)
 
 
+def rewind(binding: Binding, data: bytes) -> None:
+    """Go back to a checkpoint that this very Context has made since its settings last changed. That needs no check."""
+    internals.plain_load(binding.context, data)
+    host.forget()
+    binding.generator.resume(variables.stored_key(binding.members), data)
+
+
 def _checksums(integrator: openmm.CustomIntegrator) -> set[int]:
     """Return the marks of the checkpoints whose variables lie as this integrator's do."""
     recipe = variables.recipe_of(integrator)

@@ -12,7 +12,7 @@ from ..dynamics import variables
 from ..dynamics.program import force_variable, tags
 from ..errors import ReliabilityWarning
 from ..perturbations.field import refuse_aperiodic
-from ..perturbations.parameter import RESERVED
+from ..perturbations.parameter import refuse_reserved
 from . import reading
 from .binding import Binding
 from .internals import address, plain_step
@@ -44,9 +44,7 @@ def check_dynamics(binding: Binding, reader: WeightReader) -> None:
     """Raise ``ValueError`` with the reason why the weights would give a wrong answer, if there is one."""
     refuse_forces(binding, reader.recipe.inertial)
     refuse_aperiodic([text for drive in reader.forcing.drives for text in drive.fields], binding.context)
-    for name in binding.context.getParameters():
-        if RESERVED.fullmatch(name):
-            raise ValueError(f"The global parameter {name!r} would hide the integrator's own {name!r}; rename it")
+    refuse_reserved(binding.context)
     for i, j, _ in binding.record.constraints:
         if not reader.recipe.inertial and reader.friction[i] != reader.friction[j]:
             raise ValueError(

@@ -14,6 +14,11 @@ from .base import Perturbation
 RESERVED = re.compile(r"x|v|m|dt|f\d*|energy\d*|gaussian|uniform")
 
 
+def refuse_reserved(context: openmm.Context) -> None:
+    for name in filter(RESERVED.fullmatch, context.getParameters()):
+        raise ValueError(f"The global parameter {name!r} would hide the integrator's own {name!r}; rename it")
+
+
 class ParameterPerturbation(Perturbation):
     """F̂ = ∂F/∂θ for the global parameter `name` of the System's forces, at its current value in the Context.
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import openmm
 from numpy.typing import NDArray
 from openmm import unit
 
@@ -13,6 +14,8 @@ from .._arguments import bare, brief
 from .._types import Array
 from ..contexts import identity, reading
 from ..contexts.binding import Binding
+from ..contexts.internals import plain_step
+from ..dynamics.program import STARTED
 from ..observables import MDTrajObservable, SystemObservable
 from ..observables.energy import Bound
 from ..perturbations import StoredPerturbation
@@ -171,11 +174,23 @@ class Observer:
         """Return Φ's own noise, from rounding on threads or from sampling."""
         return max(self._after_moving(binding, 0) for _ in range(2))
 
-    def is_live(self, binding: Binding) -> bool:
-        """Tell whether Φ reads the Context, and not only its argument."""
+    def _after_a_step(self, binding: Binding, integrator: openmm.CustomIntegrator) -> float:
+        def stepped() -> Array:
+            plain_step(integrator, 1)
+            integrator.setGlobalVariableByName(STARTED, 0)  # The next step draws the noise and the drives afresh.
+            plain_step(integrator, 1)
+            return self._values(self._positions[None])[0]
+
+        return float(np.abs(binding.trial(stepped) - self.first).max())
+
+    def is_live(self, binding: Binding, integrator: openmm.CustomIntegrator | None = None) -> bool:
+        """Tell whether Φ reads the Context, or the variables of an `integrator` in it, and not only its argument."""
+        if isinstance(self._observable, Bound):
+            return False
         scatter = self._scatter(binding)
         try:
             change = max(self._after_moving(binding, distance) for distance in (0.01, 0.5))
+            change = max(change, 0 if integrator is None else self._after_a_step(binding, integrator))
         except Exception:  # It had no trouble with this very argument a moment ago.
             return True
         return bool(change > 100 * scatter + 1e-6 * np.abs(self.first).max() * bool(scatter))

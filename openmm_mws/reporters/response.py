@@ -101,7 +101,8 @@ class _Request(Request):
         return _Sampler(subject, self)
 
     def reads_context(self, subject: Subject) -> bool:
-        return Observer(self.observable, subject.binding, _chosen(subject), 0).is_live(subject.binding)
+        observer = Observer(self.observable, subject.binding, _chosen(subject), 0)
+        return observer.is_live(subject.binding, subject.integrator)
 
     def experiment(self, subject: Subject) -> Experiment | None:
         return None if self.perturbation is None else _Experiment(subject, self, self.perturbation)

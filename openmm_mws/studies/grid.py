@@ -92,9 +92,9 @@ def complete(
         raise ValueError(str(refusal)) from None
     finally:
         executor.close()
-    unfinished = set(pending)
     failures = {key: outcome for key, outcome in outcomes.items() if isinstance(outcome, str)}
     with checks_unspoken():
+        unfinished = {key for key in pending if key in failures and not tasks[key].has_reached_goal()}
         found = Scan(
             [_merged(root, name, point, replicas[name], failures, unfinished) for name, point in points.items()]
         )
@@ -104,11 +104,16 @@ def complete(
 
 
 def _merged(
-    root: Path, name: str, point: Json, replicas: Sequence[Task], failures: Mapping[str, str], pending: Container[str]
+    root: Path,
+    name: str,
+    point: Json,
+    replicas: Sequence[Task],
+    failures: Mapping[str, str],
+    unfinished: Container[str],
 ) -> ScanPoint:
-    """A run that was not `pending` keeps its results, even if `build` failed when it was called to compare them."""
+    """A run that is not `unfinished` keeps its results, even if it failed as it was compared or verified."""
     reasons = [failures[task.directory.name] for task in replicas if task.directory.name in failures]
-    finished = [task for task in replicas if not (task.directory.name in failures and task.directory.name in pending)]
+    finished = [task for task in replicas if task.directory.name not in unfinished]
     try:
         files = finished[0].files() if finished else []
         results = {path.stem: merge(load(task.directory / path.name) for task in finished) for path in files}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._types import Array
+from .._types import Array, Json
 from ..drives import ActiveBrownian, ActiveNoise, Drive, RunAndTumble
 from ..noise import Noise, OUNoise, PSD1Noise, PSD2Noise, WhiteNoise
 from ..systems import discs, fluid
@@ -57,6 +57,14 @@ def yukawa_step(tau: float, density: float, speed: float, lag: float, stages: in
     # Beyond the paper's density the particles are pressed together, and the stiffness grows as exp(κ × the squeeze).
     halvings = max(0, math.ceil(40 * (0.51 ** (-1 / 3) - density ** (-1 / 3)) - 1e-9)) + _halvings(speed, 8)
     return steps[:stages][-1] / 2**halvings, stages or len(steps)
+
+
+def calibrated_step(settings: Json) -> float:
+    """Return the step that a ready fluid is known to bear, where that is longer than a trial allows; or else zero."""
+    if settings.get("model", "yukawa") != "yukawa" or settings.get("drive") or settings["density"] > 0.51:
+        return 0.0
+    tau, stages = settings["persistenceTime"] or 0, settings.get("stages", 1)
+    return yukawa_step(tau, settings["density"], 0, settings["maxLag"], stages)[0]
 
 
 def disc_step(tau: float, density: float, speed: float, lag: float, stages: int | None) -> tuple[float, int]:

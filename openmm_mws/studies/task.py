@@ -119,9 +119,11 @@ class Task:
         return any(map(Path.exists, [self.directory / CHECKPOINT, *self.files()]))
 
     def is_done(self) -> bool:
-        return self._has_reached_goal() and not (self.verifies and None in map(verifying.evidence_of, self.files()))
+        """A run that has lost its checkpoint cannot be verified, and is not done again for that."""
+        may_verify = self.verifies and (self.directory / CHECKPOINT).exists()
+        return self.has_reached_goal() and not (may_verify and None in map(verifying.evidence_of, self.files()))
 
-    def _has_reached_goal(self) -> bool:
+    def has_reached_goal(self) -> bool:
         record, files = self._record(), self.files()
         if record["seed"] != self.seed and self.has_begun():
             raise ValueError(f"{self.directory} is from a scan with another seed. Use another output directory.")

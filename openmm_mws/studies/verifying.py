@@ -1,5 +1,6 @@
 """Verify a finished run, and keep what that measured beside the run's result."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from ..errors import BlowUpError, ReliabilityWarning
 from ..reporters import WeightReporter
 from ..results import Stored
 from ..verification import Evidence, Verification, gather
+from .models import calibrated_step
 
 
 def path_for(result: Path) -> Path:
@@ -50,7 +52,11 @@ def ensure(simulation: app.Simulation, reporter: WeightReporter[Any], result: Pa
 def verdict(merged: Any, replicas: Sequence[Path]) -> Verification | None:
     """Judge the merged result of some saved ones, or return None unless all of them were verified."""
     found = [evidence for evidence in map(evidence_of, replicas) if evidence is not None]
-    return Verification(merged, Evidence.pooled(found)) if len(found) == len(replicas) else None
+    if len(found) < len(replicas):
+        return None
+    evidence, notes = Evidence.pooled(found), merged.provenance[0]["notes"]
+    known = calibrated_step(notes["settings"]) if "settings" in notes and "q6End" in notes else 0
+    return Verification(merged, dataclasses.replace(evidence, longest=max(evidence.longest, known)))
 
 
 def flags_of(verifications: Iterable[Verification | None]) -> list[str]:

@@ -41,7 +41,7 @@ class Evidence:
     @classmethod
     def from_text(cls, text: str) -> "Evidence":
         found = json.loads(text)
-        fields = {part: {name: estimate(*pair) for name, pair in found[part].items()} for part in _MEASURED}
+        fields: Json = {part: {name: estimate(*pair) for name, pair in found[part].items()} for part in _MEASURED}
         strength = None if found["strength"] is None else float(found["strength"])
         probe: Json = {"ratio": float(found["ratio"]), "too_strong": bool(found["too_strong"])}
         return cls(int(found["steps"]), longest=float(found["longest"]), strength=strength, **fields, **probe)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..contexts.streams import host
 from ..drives import Probe
 from ..dynamics import variables
 from ..errors import ReliabilityWarning, blown_up
+from ..recommend import longest_step
 from ..reporters import WeightReporter, conditions, result_so_far, together
 from ..reporters.recorder import Recorder
 from ..reporters.sampling import Subject
@@ -25,11 +27,14 @@ from ..results.comparing import differences
 from .copying import copy_of
 from .evidence import Evidence, Fields
 from .pulling import Pulling, Wandering
+from .verdict import LEEWAY
 
 #: All the further runs together take this many times the steps of the measurement. Setting them up takes a little more.
 _BUDGET = 5.5
-#: The most steps of the trial that finds the longest step, as in `recommendStep`.
-_TRIAL = 2000
+#: The most steps of a trial that finds the longest step, as in `recommendStep`, and the most trials.
+_TRIAL, _TRIALS = 2000, 8
+#: Going back to the start of a pair of runs costs about so many steps: of OpenMM's, and compiled ones.
+_REWINDING = 10, 200
 #: The fewest longest lags that the run at half the step must measure for.
 _FEWEST_LAGS = 4
 
@@ -99,8 +104,8 @@ class _Runs:
         subject = Subject.of(recorder.binding, recorder.indices)
         if recorder.request.reads_context(subject):
             raise ValueError(
-                "The observable reads the live Context or integrator, so it cannot follow the runs that verify makes in others. "
-                "Compute it from its argument; for the energy or the pressure, use PotentialEnergy or Pressure."
+                "The observable reads the live Context or integrator, so it cannot follow the runs that verify makes. "
+                "Compute it from its arguments, or use PotentialEnergy, Pressure or orientations=True."
             )
         experiment = recorder.request.experiment(subject)
         if experiment is None and strength is not None:
@@ -114,17 +119,25 @@ class _Runs:
         del context
         self._bar.set_description("real force", refresh=False)
         if weaker is not None:
-            found = Evidence(
-                self._length, half_step, longest, self._probe(probe, weaker), {}, float(np.max(weaker.force))
-            )
+            found = self._probe(probe, weaker, Evidence(self._length, half_step, longest))
         elif experiment is not None:
             pulling = Pulling(recorder, experiment, self._result.time, self._advance)
-            pairs, chosen = max(self._left // (2 * self._lag), 3), strength or self._default_strength()
+            cost = 2 * self._lag + _REWINDING[recorder.binding.executor is not None]
+            pairs, chosen = max(self._left // cost, 3), strength or self._default_strength()
             found = Evidence(self._length, half_step, longest, *pulling.measure(pairs, chosen, self._wandering))
         else:
             found = Evidence(self._length, half_step, longest)
         self._bar.total = self._bar.n
         return found
+
+    def _longest_step(self, binding: Binding) -> float:
+        """A trial that meets one hard collision gives a far shorter step than most, so it takes several to condemn."""
+        steps = min(_TRIAL, self._length // 8)
+        found = [longest_step(binding, steps)]
+        while self._dt > LEEWAY * found[-1] > self._dt / 10 and len(found) < _TRIALS:
+            found.append(min(longest_step(binding, steps), self._dt))
+        self._spend(steps * len(found))
+        return max(found)
 
     def _refuse_changes(self, binding: Binding) -> None:
         subject = Subject.of(binding, None)
@@ -171,18 +184,21 @@ class _Runs:
         reporter.detach()
         return result_so_far(reporter)
 
-    def _measure(self, context: openmm.Context, refinement: int, steps: int, *, watch: bool) -> Fields:
-        return {row.name: row.estimate for row in rows_of(self._run(context, refinement, steps, watch=watch))}
-
-    def _probe(self, index: int, weaker: Probe) -> Fields:
-        """Return what the same reporter gets under a weaker Probe. Its mobility is that of the real force."""
+    def _probe(self, index: int, weaker: Probe, so_far: Evidence) -> Evidence:
+        """Add what the same reporter gets under a weaker Probe. Its mobility is that of the real force."""
         context = copy_of(self._recorder.binding, "weaker probe")
         activity = variables.get_activity(context.getIntegrator())
         context.getIntegrator().setActivity([*activity[:index], weaker, *activity[index + 1 :]])
-        found = self._measure(context, 1, max(self._left - self._lag, _FEWEST_LAGS * self._lag), watch=False)
-        real = {"mobility": found["probeMobility"], "mobilityTensor": found.get("probeMobilityTensor")}
-        kept = ("probeMobility", "probeMobilityTensor", "diffusion", "diffusionTensor")
-        return {name: value for name, value in real.items() if value} | {n: found[n] for n in kept if n in found}
+        result = self._run(context, 1, max(self._left - self._lag, _FEWEST_LAGS * self._lag))
+        found, force = _fields(result), float(np.max(weaker.force))
+        real: Fields = {name: found[f"probeM{name[1:]}"] for name in ("mobility", "mobilityTensor") if name in found}
+        real |= {name: each for name, each in found.items() if name.startswith(("probe", "diffusion"))}
+        ratio, too_strong = force / float(np.max(activity[index].force)), "probe" in result.checks
+        return replace(so_far, real_force=real, strength=force, ratio=ratio, too_strong=too_strong)
+
+
+def _fields(result: Any) -> Fields:
+    return {row.name: row.estimate for row in rows_of(result)}
 
 
 def _weaker(probe: Any, strength: float | None) -> Probe:

@@ -16,6 +16,7 @@ import openmm
 from .._types import Array
 from ..contexts import validity
 from ..contexts.binding import Binding
+from ..contexts.loading import rewind
 from ..contexts.weights import perturbation_index
 from ..dynamics import applying
 from ..errors import BlowUpError
@@ -150,14 +151,14 @@ class Pulling:
         seen: list[Array] = []
         with contextlib.suppress(BlowUpError, openmm.OpenMMException):
             for side in (1, -1):
-                if seen:
-                    context.loadCheckpoint(start)
+                # Also before the first run: loading decides when a GPU next reorders its atoms, and so their noise.
+                rewind(self._binding, start)
                 experiment = self._apply(side * strength, signs)
                 seen.append(np.array([self._observed_after(steps, experiment) for steps in self._strides]))
             changes = (seen[0] - seen[1]) / 2
             if free is None or not free.is_outdone_by(changes[-1]):
                 return experiment.response(signs, changes / strength, self._lags)
-        context.loadCheckpoint(start)
+        rewind(self._binding, start)
         return None
 
     def _observed_after(self, steps: int, experiment: Experiment) -> Array:
