@@ -158,7 +158,7 @@ def test_a_changed_parameter_changes_the_energy_too():
     system = s.wells(30)
     stepper = s.integrator(WHITE, 0.025, perturbations={"k": mws.ParameterPerturbation(system, "k")})
     reporter = mws.ResponseReporter(None, 20, 4, mws.PotentialEnergy(), "k")
-    found = verified(s.simulation(system, stepper, "compiled"), 4000, reporter)
+    found = verified(s.simulation(system, stepper, "compiled"), 7000, reporter)
     s.assert_agrees(found.realForce["limit"], 0, within=0.02, bias=0.02, scale=45 * s.KT / s.K)
     assert "too noisy to verify" in found.flags
 

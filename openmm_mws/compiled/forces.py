@@ -93,6 +93,7 @@ class Forces:
         """Return what `loop.run` needs to do the work of `compute`, or nothing if it cannot."""
         return () if self.left else tuple(term.call(points, order) for term in self._terms)
 
-    def used(self, times: int) -> None:
-        for term in self._terms:
-            term.used(times)
+    def used(self, times: Sequence[int]) -> None:
+        """Take note of how often each of the `calls` was made."""
+        for term, count in zip(self._terms, times, strict=True):
+            term.used(count)

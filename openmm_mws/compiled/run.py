@@ -96,9 +96,9 @@ class Run:
         def resume() -> int:
             if not (calls := forces.calls(points, order)):
                 return self._program.kernel(*arrays)
-            address = self._program.address(arrays)
-            wanted, count = loop.run(address, arrays, order.particles, masks, calls, int(Place.ANSWERED), self._most)
-            forces.used(count)
+            address, uses = self._program.address(arrays), np.zeros(len(calls), np.int64)
+            wanted = loop.run(address, arrays, order.particles, masks, calls, uses, int(Place.ANSWERED), self._most)
+            forces.used(uses.tolist())
             return wanted
 
         try:

@@ -18,7 +18,7 @@ def sampler(sums: Sums, origin: Array, others: Callable[[Pairs], Array]) -> Call
     """Add the Probe's sums to those that `others` gives without the test path. `origin` is (rows, DOFs)."""
 
     def products(pairs: Pairs) -> Array:
-        found = others(pairs._replace(origin=pairs.origin[:, :-1]))
+        found = others(Pairs(pairs.rows, pairs.frames, pairs.origin[:, :-1], pairs.pulse, pairs.ends))
         by_body = (origin - pairs.origin).reshape(len(found), len(origin), -1, sums.axes)
         moved = by_body.swapaxes(2, 3).reshape(len(found), len(origin) * sums.axes, -1)
         sums.put(found, "probe products", moved @ moved.swapaxes(1, 2) / moved.shape[2])

@@ -28,6 +28,8 @@ class Evidence:
     #: The response at the `strength`, less that at half of it. Empty if a Probe was the real force.
     bend: Fields = dataclasses.field(default_factory=dict)
     strength: float | None = None
+    #: Whether the strength was the default.
+    chosen: bool = False
     #: With a Probe: the weaker force over the measurement's, and whether even that fails the result's check of it.
     ratio: float = 0
     too_strong: bool = False
@@ -43,8 +45,8 @@ class Evidence:
         found = json.loads(text)
         fields: Json = {part: {name: estimate(*pair) for name, pair in found[part].items()} for part in _MEASURED}
         strength = None if found["strength"] is None else float(found["strength"])
-        probe: Json = {"ratio": float(found["ratio"]), "too_strong": bool(found["too_strong"])}
-        return cls(int(found["steps"]), longest=float(found["longest"]), strength=strength, **fields, **probe)
+        fields |= {"ratio": float(found["ratio"]), **{name: bool(found[name]) for name in ("chosen", "too_strong")}}
+        return cls(int(found["steps"]), longest=float(found["longest"]), strength=strength, **fields)
 
     @classmethod
     def pooled(cls, replicas: Sequence["Evidence"]) -> "Evidence":
@@ -60,7 +62,7 @@ class Evidence:
         strength = math.fsum(strengths) / len(strengths) if strengths else None
         own: Json = {"ratio": replicas[0].ratio, "too_strong": 2 * sum(e.too_strong for e in replicas) > len(replicas)}
         own |= {part: pool(part) for part in _MEASURED}
-        return cls(int(steps.sum()), longest=longest, strength=strength, **own)
+        return cls(int(steps.sum()), longest=longest, strength=strength, chosen=replicas[0].chosen, **own)
 
 
 def estimate(value: Any, error: Any) -> Estimate:

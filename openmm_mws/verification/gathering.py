@@ -124,7 +124,9 @@ class _Runs:
             pulling = Pulling(recorder, experiment, self._result.time, self._advance)
             cost = 2 * self._lag + _REWINDING[recorder.binding.executor is not None]
             pairs, chosen = max(self._left // cost, 3), strength or self._default_strength()
-            found = Evidence(self._length, half_step, longest, *pulling.measure(pairs, chosen, self._wandering))
+            found = Evidence(
+                self._length, half_step, longest, *pulling.measure(pairs, chosen, self._wandering), not strength
+            )
         else:
             found = Evidence(self._length, half_step, longest)
         self._bar.total = self._bar.n

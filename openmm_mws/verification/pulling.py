@@ -25,7 +25,7 @@ from ..reporters.sampling import Experiment, Subject
 from ..statistics.estimate import Estimate
 from .copying import copy_of
 from .evidence import Fields, combined, estimate
-from .verdict import is_curved
+from .verdict import WARY, is_curved
 
 #: The default strength moves what is observed by this share of what it moves anyway within the longest lag.
 _REACH = 0.4
@@ -89,7 +89,7 @@ class Pulling:
         self._parameter = None if experiment.signs else description.get("parameter")
         value = recorder.context.getParameter(description["parameter"]) if "parameter" in description else 0.0
         scale = 1.0 if description.get("followsDrives") else abs(value)
-        self._value, self._most = value, _LARGEST_CHANGE * scale or math.inf
+        self._unperturbed, self._most = value, _LARGEST_CHANGE * scale or math.inf
 
         parts = [["1"]] if index is None else applying.parts_of(subject.integrator, index)
         parts = parts[: len(experiment.amplitudes(np.ones(experiment.signs)))]
@@ -137,7 +137,7 @@ class Pulling:
                 continue
             samples.append(sample)
             so_far = _extrapolated(strong, weak) if done in looks else None
-            if so_far and is_curved(so_far[0][self._field], so_far[1][self._field], wary=True):
+            if so_far and is_curved(so_far[0][self._field], so_far[1][self._field], WARY):
                 strong, weak, strength = weak, [], strength / 2
         return *_extrapolated(strong, weak), strength
 
@@ -169,7 +169,7 @@ class Pulling:
         """Switch the force on. An observable such as the energy depends on a parameter, so each value has its own."""
         shift = strength * float(signs) if self._parameter else 0.0
         if self._parameter:
-            self._context.setParameter(self._parameter, self._value + shift)
+            self._context.setParameter(self._parameter, self._unperturbed + shift)
         if shift not in self._experiments:
             experiment = self._recorder.request.experiment(Subject.of(self._binding, self._recorder.indices))
             assert experiment is not None
@@ -192,5 +192,9 @@ def _extrapolated(strong: Samples, weak: Samples) -> tuple[Fields, Fields]:
     """The first nonlinear term grows as the square of the strength, so the two strengths tell what it is."""
     some = (strong or weak)[:1]  # This stands in for a strength that has had no pair yet, with an infinite error.
     both = {name: [_mean([each[name] for each in samples or some]) for samples in (strong, weak)] for name in some[0]}
-    response = {name: combined((-1 / 3, 4 / 3), pair) for name, pair in both.items()}
-    return response, {name: combined((1, -1), pair) for name, pair in both.items()}
+    response, bend = ({name: combined(k, pair) for name, pair in both.items()} for k in ((-1 / 3, 4 / 3), (1, -1)))
+    for name, found in response.items():
+        # If the terms fall off geometrically, the next leaves this much.
+        left = np.fmax(bend[name].value ** 2 - bend[name].error ** 2, 0) / (2 * np.abs(found.value).max() or 1)
+        response[name] = estimate(found.value, np.hypot(found.error, left))
+    return response, bend

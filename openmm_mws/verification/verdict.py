@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..results import estimates_of, rows_of, unsteady_in
+from ..results.summary import Row
 from ..statistics.checks import Check
 from ..statistics.estimate import Estimate
 from .evidence import Evidence, Fields
@@ -15,8 +16,9 @@ from .evidence import Evidence, Fields
 SIGMAS, TOLERANCE = 3, 0.01
 #: A comparison that could not have detected this share means nothing.
 COARSEST = 0.25
-#: The response may differ by this share between two strengths. Extrapolating then leaves about 1%.
-CURVATURE = 0.15
+#: The response may differ by this share between two strengths: while the default is being lowered, for a strength that
+#: was given, and in the end for the default. What extrapolating may leave is in the error.
+WARY, _GIVEN, _CHOSEN = 0.05, 0.1, 0.3
 #: If a Probe fails the result's own check, D must be confirmed to this share.
 _DOUBTED = 0.1
 #: `recommendStep` scatters between trials, so a step may be longer than one trial's by this factor.
@@ -29,11 +31,10 @@ def _threshold(comparisons: int) -> float:
     return float(-special.ndtri(special.ndtr(-SIGMAS) / max(comparisons, 1)))
 
 
-def is_curved(response: Estimate, bend: Estimate, *, wary: bool = False) -> bool:
-    """Tell whether any component of a response clearly depends on the strength. If `wary`, less will do."""
-    noise = (_threshold(np.size(bend.value)) - 0.5 * wary) * np.asarray(bend.error)
-    allowed = CURVATURE / (1 + 2 * wary) * np.abs(response.value).max()
-    return bool(np.any(np.abs(bend.value) > np.maximum(noise, allowed)))
+def is_curved(response: Estimate, bend: Estimate, share: float) -> bool:
+    """Tell whether any component clearly depends on the strength, by that `share` of the largest."""
+    noise = (_threshold(np.size(bend.value)) - 0.5 * (share == WARY)) * np.asarray(bend.error)
+    return bool(np.any(np.abs(bend.value) > np.maximum(noise, share * np.abs(response.value).max())))
 
 
 class _Pair(NamedTuple):
@@ -112,7 +113,9 @@ class Verification:
         self.detectable = {k: {name: pair.detectable for name, pair in self._pairs[k].items()} for k in self.checks}
 
     def _columns(self, fields: Fields) -> Fields:
-        return estimates_of([row._replace(estimate=fields[row.name]) for row in self._rows if row.name in fields])
+        return estimates_of(
+            [Row(row.name, fields[row.name], row.unit, row.axes) for row in self._rows if row.name in fields]
+        )
 
     def columns(self) -> Fields:
         """Return each number of the further runs under the name that it has in a scan's summary."""
@@ -170,7 +173,10 @@ class Verification:
 
     def _force(self, evidence: Evidence) -> Check:
         name, bend, probed = next(iter(self.realForce)), evidence.bend, evidence.ratio > 0
-        if not probed and is_curved(self.realForce[name], bend[name]):
+        # Where the force seems to contradict the weights, less curvature is enough to blame it.
+        differs = any(pair.differs for pair in self._pairs["force"].values())
+        allowed = WARY if differs else _CHOSEN if evidence.chosen else _GIVEN
+        if not probed and is_curved(self.realForce[name], bend[name], allowed):
             return self._failed(
                 "force too strong",
                 float(np.max(np.abs(bend[name].value) / np.maximum(bend[name].error, 1e-300))),

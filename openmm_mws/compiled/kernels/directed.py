@@ -1,11 +1,13 @@
 """Pair loops in which a pair's two particles get different things. No sum depends on the order of the pairs."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._types import Array
 from .caching import inline, jit
-from .pairs import BATCH, BITS_PER_GRID, Box, Indices, bit_length, cells_of, gather, nearest, range_of, rounder_for
-from .simd import add_point, prefer_wide_vectors
+from .pairs import BITS_PER_GRID, Box, Indices, bit_length, cells_of, range_of, rounder_for
+from .simd import bits_of, exchange, from_bits, prefer_wide_vectors, push_each, tilted_exchange, tilted_push_each
 
 #: Adding this to a number below 1, and taking it off, leaves one of which 2^20 add up exactly.
 _UNIT_ROUNDER = 1.5 * 2.0**20
@@ -18,37 +20,46 @@ def shares_of(room: Array, points: int, pairs: int) -> tuple[Array, Indices, Arr
     return sums, rest[:pairs].view(np.uint32).reshape(-1, 2), rest[pairs : 2 * pairs], rest[2 * pairs : 6 * pairs]
 
 
-@inline
-def _add(sums: Array, slot: int, along: float, across: float, d: tuple[float, float, float], rounder: float) -> None:
-    x, y, z, _ = cells_of(slot)
-    sums[x] += (along * d[0] - across * d[1] + rounder) - rounder
-    sums[y] += (along * d[1] + across * d[0] + rounder) - rounder
-    sums[z] += (along * d[2] + rounder) - rounder
+@jit
+def _push_band(points: Array, sums: Array, box: Box, pairs: Indices, scales: Array, sizes: Array, band: Any) -> None:
+    """Add the pairs whose sizes are within a `band`: its least size, the least of the band above, and its rounder."""
+    least, ceiling, rounder = band
+    # Neighbouring pairs share a particle, and each would wait for the last one's sum. So four stretches take turns.
+    count, tilted = np.uint64(len(sizes)), bool(box[3] or box[4] or box[5])
+    quarter = (count + np.uint64(3)) >> np.uint64(2)
+    for first in range(quarter):
+        for stretch in range(4):
+            k = np.uint64(first) + np.uint64(stretch) * quarter
+            if k < count and not (sizes[k] < least or sizes[k] > ceiling):
+                a, b, c, d = cells_of(k)
+                own = scales[a], scales[b], scales[c], scales[d]
+                if tilted:
+                    tilted_push_each(points, sums, pairs[k, 0], pairs[k, 1], box, own, rounder)
+                else:
+                    push_each(points, sums, pairs[k, 0], pairs[k, 1], box, own, rounder)
+
+
+@jit
+def _largest_below(sizes: Array, limit: float) -> float:
+    prefer_wide_vectors()
+    most = 0
+    for k in range(len(sizes)):
+        most = max(most, bits_of(sizes[k]) if sizes[k] < limit else 0)  # Such numbers are in the order of their bits.
+    return from_bits(most)
 
 
 @jit
 def scatter(points: Array, forces: Array, sums: Array, box: Box, pairs: Indices, scales: Array, sizes: Array) -> None:
-    """Add the forces of pairs, rounded to grids as in `pairs.scatter`.
-
-    The scales multiply the separation d = first - second: along d and along ẑ × d for the first particle, and then the
-    same for the second.
-    """
-    flat, spots, ceiling = forces.reshape(-1), points.reshape(-1), np.inf
-    largest = range_of(sizes)[1]
+    """Add the forces of pairs, with the four scales of `simd.push_each`, rounded to grids as in `pairs.scatter`."""
+    prefer_wide_vectors()
+    flat, largest = forces.reshape(-1), range_of(sizes)[1]
     while largest != 0:
-        rounder, next_largest = rounder_for(largest, min(bit_length(len(points)), 13)), 0.0
         faint = largest * 2.0**-BITS_PER_GRID if largest < np.inf else 0.0
-        for k in range(len(sizes)):
-            if sizes[k] < faint:
-                next_largest = max(next_largest, sizes[k])
-            elif ceiling == np.inf or sizes[k] < ceiling:
-                a, b, first = cells_of(pairs[k, 0]), cells_of(pairs[k, 1]), np.uint64(4) * np.uint64(k)
-                d = nearest(spots[a[0]] - spots[b[0]], spots[a[1]] - spots[b[1]], spots[a[2]] - spots[b[2]], box)
-                _add(sums, pairs[k, 0], scales[first], scales[first + np.uint64(1)], d, rounder)
-                _add(sums, pairs[k, 1], scales[first + np.uint64(2)], scales[first + np.uint64(3)], d, rounder)
+        band = faint, largest, rounder_for(largest, min(bit_length(len(points)), 13))
+        _push_band(points, sums, box, pairs, scales, sizes, band)
         for k in range(len(flat)):
             flat[k], sums[k] = flat[k] + sums[k], 0
-        largest, ceiling = next_largest, faint
+        largest = _largest_below(sizes, faint)
 
 
 @jit
@@ -68,12 +79,21 @@ def decode(points: Array, unit: float, directions: Array) -> None:
 
 @jit
 def add_neighbours(points: Array, sums: Array, values: Array, pairs: Indices, box: Box, limit: float) -> None:
-    """Add to each point's sums the `values` of the others whose square distance is below `limit`."""
-    squares, kept = np.empty(BATCH + 8), np.empty((BATCH + 8, 2), np.uint32)
-    for start in range(0, len(pairs), BATCH):
-        for k in range(gather(points, pairs[start : start + BATCH], box, limit, squares, kept)):
-            add_point(sums, kept[k, 0], values, kept[k, 1])
-            add_point(sums, kept[k, 1], values, kept[k, 0])
+    """Add to each point's sums the `values` of the others whose square distance is below `limit`.
+
+    Most listed pairs are that near, so one pass that adds zeros for the rest is faster than picking them first.
+    """
+    if box[3] or box[4] or box[5]:
+        for each in range(len(pairs)):
+            tilted_exchange(points, sums, pairs[each, 0], pairs[each, 1], box, values, limit)
+        return
+    quarter = np.uint64(len(pairs) >> 2)
+    for first in range(quarter):
+        for stretch in range(4):
+            k = np.uint64(first) + np.uint64(stretch) * quarter
+            exchange(points, sums, pairs[k, 0], pairs[k, 1], box, values, limit)
+    for last in range(len(pairs) & -4, len(pairs)):
+        exchange(points, sums, pairs[last, 0], pairs[last, 1], box, values, limit)
 
 
 @jit
@@ -81,10 +101,15 @@ def add_weights(sums: Array, counts: Array, pairs: Indices, weights: Array) -> N
     """Add each pair's weight to the x of both its points, times the x of the other's `counts`, which is 0 or 1."""
     flat, others = sums.reshape(-1), counts.reshape(-1)
     rounder = rounder_for(range_of(weights)[1], min(bit_length(len(sums)), 20))
-    for k in range(len(weights)):
-        i, j, weight = cells_of(pairs[k, 0])[0], cells_of(pairs[k, 1])[0], (weights[k] + rounder) - rounder
-        flat[i] += weight if others[j] else 0.0
-        flat[j] += weight if others[i] else 0.0
+    count = np.uint64(len(weights))
+    quarter = (count + np.uint64(3)) >> np.uint64(2)
+    for first in range(quarter):
+        for stretch in range(4):
+            k = np.uint64(first) + np.uint64(stretch) * quarter
+            if k < count:
+                i, j, weight = cells_of(pairs[k, 0])[0], cells_of(pairs[k, 1])[0], (weights[k] + rounder) - rounder
+                flat[i] += weight if others[j] else 0.0
+                flat[j] += weight if others[i] else 0.0
 
 
 @jit

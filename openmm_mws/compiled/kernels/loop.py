@@ -61,11 +61,11 @@ def _call(_: Any, address: Any, arguments: Any, like: Any) -> Any:
 
 @jit
 def run(
-    program: int, arrays: Any, particles: Indices, masks: Any, calls: Any, answered: int, most: int
-) -> tuple[int, int]:
+    program: int, arrays: Any, particles: Indices, masks: Any, calls: Any, uses: Any, answered: int, most: int
+) -> int:
     """Call the `program` with its `arrays`, and give it forces up to `most` times.
 
-    Return what it last returned, which is negative once it is done, and how often it got forces.
+    Return what it last returned, which is negative once it is done. `uses` counts each of the `calls`.
     """
     _, values, place, points, forces, _, _ = arrays
     flat = forces.reshape(-1)
@@ -76,13 +76,14 @@ def run(
         for call in calls:
             acts = masks[wanted] >> call.group & 1 and (call.switch < 0 or values[call.switch] != 0)
             if acts and call.skin < np.inf and not 2 * longest_move(points, call.listed) <= call.skin:
-                return wanted, count
+                return wanted
         for i in range(len(flat)):
             flat[i] = 0
-        for call in calls:
+        for k, call in enumerate(calls):
             factor = 1.0 if call.switch < 0 else values[call.switch]
             if masks[wanted] >> call.group & 1 and factor != 0:
                 first = points, forces, call.members, particles, call.table, call.constants, call.room
                 _call(call.address, (*first, values, call.box, call.limit, factor), 0.0)
+                uses[k] += 1
         place[answered] = 1
-    return wanted, count
+    return wanted

@@ -173,20 +173,26 @@ def _keep_eight(tilted: bool) -> Any:
     return keep_eight
 
 
+def _separation(context: Any, builder: Any, kind: Any, arguments: Any, tilted: bool) -> Any:
+    """Return the nearest image of ``points[i] - points[j]``, for the first five arguments of `push`."""
+    array, _, first, second, numbers = arguments[:5]
+    apart = builder.fsub(*(_load(context, builder, kind, array, row) for row in (first, second)))
+    ax, by, cz, bx, cx, cy, *inverse = cgutils.unpack_tuple(builder, numbers)
+    for axis, vector in [(2, (cx, cy, cz)), (1, (bx, by)), (0, (ax,))] if tilted else [(None, (ax, by, cz))]:
+        images = _call(builder, "rint", builder.fmul(apart, _point(builder, *inverse)))
+        images = images if axis is None else _lanes(builder, images, *[axis] * 4)
+        apart = _call(builder, "fmuladd", images, builder.fneg(_point(builder, *vector)), apart)
+    return apart
+
+
 def _push(tilted: bool) -> Any:
     @intrinsic
     def push(_: Any, points: Any, forces: Any, i: Any, j: Any, box: Any, scale: Any, rounder: Any) -> Any:
         """Add `scale` times the nearest image of ``points[i] - points[j]``, rounded, to i's force; take it from j's."""
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            array, sums, first, second, numbers, factor, added = arguments
-            apart = builder.fsub(*(_load(context, builder, points, array, row) for row in (first, second)))
-            ax, by, cz, bx, cx, cy, *inverse = cgutils.unpack_tuple(builder, numbers)
-            for axis, vector in [(2, (cx, cy, cz)), (1, (bx, by)), (0, (ax,))] if tilted else [(None, (ax, by, cz))]:
-                images = _call(builder, "rint", builder.fmul(apart, _point(builder, *inverse)))
-                images = images if axis is None else _lanes(builder, images, *[axis] * 4)
-                apart = _call(builder, "fmuladd", images, builder.fneg(_point(builder, *vector)), apart)
-            grid = _spread(builder, added)
+            _, sums, first, second, _, factor, added = arguments
+            apart, grid = _separation(context, builder, points, arguments, tilted), _spread(builder, added)
             force = builder.fsub(_call(builder, "fmuladd", apart, _spread(builder, factor), grid), grid)
             for row, combine in ((first, builder.fadd), (second, builder.fsub)):
                 address = _address(context, builder, forces, sums, row)
@@ -197,17 +203,49 @@ def _push(tilted: bool) -> Any:
     return push
 
 
-@intrinsic
-def add_point(_: Any, sums: Any, i: Any, values: Any, j: Any) -> Any:
-    """``sums[i] += values[j]``."""
+def _push_each(tilted: bool) -> Any:
+    @intrinsic
+    def push(_: Any, points: Any, forces: Any, i: Any, j: Any, box: Any, scales: Any, rounder: Any) -> Any:
+        """Like `push`, with four `scales`: of that separation d and of ẑ × d for i's force, and the same for j's."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, sums, *arguments[:2])
-        added = _load(context, builder, values, *arguments[2:])
-        builder.store(builder.fadd(builder.load(address, align=8), added), address, align=8)
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            _, sums, first, second, _, given, added = arguments
+            apart, grid = _separation(context, builder, points, arguments, tilted), _spread(builder, added)
+            turned = builder.fmul(_lanes(builder, apart, 1, 0, 3, 3), ir.Constant(_POINT, [-1.0, 1.0, 0.0, 0.0]))
+            factors = [_spread(builder, each) for each in cgutils.unpack_tuple(builder, given)]
+            for row, along, across in ((first, *factors[:2]), (second, *factors[2:])):
+                force = _call(builder, "fmuladd", apart, along, _call(builder, "fmuladd", turned, across, grid))
+                address = _address(context, builder, forces, sums, row)
+                builder.store(builder.fadd(builder.load(address, align=8), builder.fsub(force, grid)), address, align=8)
 
-    return types.void(sums, types.int64, values, types.int64), generate
+        return types.void(points, forces, types.int64, types.int64, box, scales, types.float64), generate
+
+    return push
+
+
+def _exchange(tilted: bool) -> Any:
+    @intrinsic
+    def exchange(_: Any, points: Any, sums: Any, i: Any, j: Any, box: Any, values: Any, limit: Any) -> Any:
+        """If the square distance of points i and j is below `limit`, add each one's `values` to the other's `sums`."""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            _, totals, first, second, _, given, most = arguments
+            apart = _separation(context, builder, points, arguments, tilted)
+            square = builder.fmul(apart, apart)
+            for order in ((1, 0, 3, 2), (2, 3, 0, 1)):  # After these, every lane has the sum.
+                square = builder.fadd(square, _lanes(builder, square, *order))
+            near = builder.fcmp_ordered("<", square, _spread(builder, most))
+            for row, other in ((first, second), (second, first)):
+                added = builder.select(near, _load(context, builder, values, given, other), _point(builder))
+                address = _address(context, builder, sums, totals, row)
+                builder.store(builder.fadd(builder.load(address, align=8), added), address, align=8)
+
+        return types.void(points, sums, types.int64, types.int64, box, values, types.float64), generate
+
+    return exchange
 
 
 keep_eight, keep_eight_tilted = _keep_eight(False), _keep_eight(True)
 push, tilted_push = _push(False), _push(True)
+push_each, tilted_push_each = _push_each(False), _push_each(True)
+exchange, tilted_exchange = _exchange(False), _exchange(True)
