@@ -15,7 +15,6 @@ from .._platforms import BINDING, is_gpu
 from .._types import Array
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
-from ..dynamics.sensing import HELD
 from ..perturbations.hidden import SWITCH
 from ..perturbations.parameter import refuse_reserved
 from .internals import Need, VariableReader, address, plain_load, plain_save, raise_held
@@ -297,27 +296,15 @@ class Binding:
         self.generator.fresh &= steps <= 0
         shifted = {name: self.context.getParameter(name) for name in self._shifted(member)} if member else {}
         try:
-            self._with_sensors_on(member, lambda: advance(steps))
+            if member is None:
+                advance(steps)
+            else:
+                masks = self.requested_groups[address(member)]
+                self._senses[address(member)].holding(self.context, masks, lambda: advance(steps))
         except openmm.OpenMMException:
             for name, value in shifted.items():
                 self.context.setParameter(name, value)
             raise
-
-    def _with_sensors_on(self, member: openmm.CustomIntegrator | None, work: Callable[[], None]) -> None:
-        """Spare the steps their switching, if the sensors are in none of the force groups that move the particles."""
-        senses = member and self._senses[address(member)]
-        if not senses or not senses.sensors or any(m & senses.groups for m in self.requested_groups[address(member)]):
-            return work()
-
-        def set_all(value: int) -> None:
-            for switch in senses.switches:
-                self.context.setParameter(switch, value)
-
-        def held() -> None:
-            set_all(HELD)
-            work()
-
-        return surely(held, lambda: set_all(0))
 
     def _shifted(self, member: openmm.CustomIntegrator) -> set[str]:
         """Return the parameters that a step changes to find F̂. One that OpenMM refuses half way leaves them changed."""

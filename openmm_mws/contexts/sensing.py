@@ -1,16 +1,18 @@
 """What a Context must do for drives that sense."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import openmm
 
+from .._interrupts import surely
 from .._types import Array
 from ..drives.sensors import FIRST_GROUP, Sensor
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
+from ..dynamics.sensing import HELD
 from ..perturbations.field import refuse_aperiodic
 from . import reading
 
@@ -41,6 +43,21 @@ class Senses(NamedTuple):
             sensor.add_to(system, place)
         if self.sensors and not bound:
             integrator.setIntegrationForceGroups(reading.mask(integrator.getIntegrationForceGroups() & ~self.groups))
+
+    def holding(self, context: openmm.Context, masks: Sequence[int], work: Callable[[], None]) -> None:
+        """Take steps by `work`, and spare them their switching if none of the `masks` of `f` has a sensor's group."""
+        if not self.sensors or any(mask & self.groups for mask in masks):
+            return work()
+
+        def set_all(value: int) -> None:
+            for switch in self.switches:
+                context.setParameter(switch, value)
+
+        def held() -> None:
+            set_all(HELD)
+            work()
+
+        return surely(held, lambda: set_all(0))
 
     def check(self, context: openmm.Context) -> None:
         refuse_aperiodic(self.fields, context)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._arguments import BOLTZMANN, unknown
 from .._types import Array
-from ..drives.base import carrier_of
+from ..drives.program import carrier_of
 from ..dynamics import variables as stored
 from ..dynamics.forcing import Forcing
 from ..dynamics.program import impulse_variable, tags, weight_variable

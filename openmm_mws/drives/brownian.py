@@ -10,8 +10,9 @@ from scipy.optimize import elementwise
 from .._arguments import angular
 from .._types import Array, Value
 from . import exponential
-from .base import RATE, SPEED, DriveProgram, Frame, Kick, strength
+from .base import RATE, SPEED, strength
 from .density import LocalDensity
+from .program import DriveProgram, Frame, Kick
 from .swimming import Swimmer, Swimming, unit_vector
 
 

@@ -5,7 +5,8 @@ import itertools
 
 from ..expressions import VECTOR_FUNCTIONS, parse
 from ..noise.program import Step, Sum
-from .base import Drive, DriveProgram, Frame
+from .base import Drive
+from .program import DriveProgram, Frame
 
 #: What any expression of a drive may use besides its own names, and what makes it depend on the particles' motion.
 _CONSTANTS = frozenset({"m", "dt", "mws_in_plane", "mws_friction", "mws_friction_factor"})

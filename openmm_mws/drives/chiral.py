@@ -12,7 +12,7 @@ import numpy as np
 from .._types import Array
 from ..noise.carriers import Carrier
 from . import exponential
-from .base import DriveProgram, Frame
+from .program import DriveProgram, Frame
 
 
 class Chiral(DriveProgram):

@@ -13,7 +13,7 @@ from .._arguments import brief, positive
 from .._types import Json, Value
 from ..expressions import evaluate, parse
 from ..expressions.given import checked
-from .base import DriveProgram
+from .program import DriveProgram
 from .sensors import Sensor
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._types import Array
-from .base import DriveProgram
+from .program import DriveProgram
 
 #: Turning acts on x and y alone.
 IN_PLANE = np.array([1.0, 1.0, 0.0])

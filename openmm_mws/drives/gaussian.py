@@ -13,8 +13,9 @@ from ..noise.carriers import Carrier, FilteredCarrier
 from ..noise.program import NoiseProgram
 from ..noise.sampled import SampledNoise
 from . import exponential
-from .base import SPEED, XI, Drive, DriveProgram, Frame, strength
+from .base import SPEED, Drive, strength
 from .chiral import Chiral
+from .program import XI, DriveProgram, Frame
 
 
 def variance_of(noise: Noise) -> float:

@@ -6,7 +6,8 @@ from scipy import special
 
 from .._arguments import positive
 from .._types import Value
-from .base import Drive, DriveProgram, Frame, strength
+from .base import Drive, strength
+from .program import DriveProgram, Frame
 
 
 class Probe(Drive):

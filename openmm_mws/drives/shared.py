@@ -13,8 +13,9 @@ from .._types import Array, Json, Value
 from ..noise import Noise, reached_share, sources_of
 from ..noise.program import NoiseProgram, Step, Sum
 from ..noise.sampled import SampledNoise
-from .base import Drive, DriveProgram, Frame
+from .base import Drive
 from .gaussian import variance_of
+from .program import DriveProgram, Frame
 
 
 class SharedNoise(Drive):

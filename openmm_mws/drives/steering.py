@@ -10,8 +10,9 @@ from openmm import unit
 from .._arguments import BOLTZMANN, brief, finite_array, positive, unknown
 from .._types import Array, Json, Value
 from ..expressions.given import checked, per_dof
-from .base import RATE, XI, DriveProgram
+from .base import RATE
 from .density import checked_periodic
+from .program import XI, DriveProgram
 from .sensors import Sensor
 
 

@@ -14,8 +14,9 @@ from ..expressions.given import AXES, checked, per_dof
 from ..noise import Noise
 from . import exponential
 from . import steering as steerings
-from .base import XI, Drive, DriveProgram, Frame
+from .base import Drive
 from .density import LocalDensity
+from .program import XI, DriveProgram, Frame
 
 #: A speed factor may be below zero by this much, which is rounding.
 _ROUNDING = 1e-6

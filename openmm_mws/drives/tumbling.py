@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from .._types import Array, Value
-from .base import RATE, SPEED, DriveProgram, Frame, strength
+from .base import RATE, SPEED, strength
 from .density import LocalDensity
+from .program import DriveProgram, Frame
 from .swimming import Swimmer, Swimming, unit_vector
 
 
