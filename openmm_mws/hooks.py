@@ -14,7 +14,7 @@ from openmm import app
 
 from ._interrupts import surely
 from .compiled import accelerate_if_possible
-from .contexts import internals, loading, making, minimizing
+from .contexts import internals, loading, making, minimizing, periodicity, sensing
 from .contexts.binding import Binding, ours
 from .contexts.internals import Method, Need, address
 from .contexts.record import xml_of
@@ -41,9 +41,16 @@ def _make(original: Method, context: openmm.Context, *args: Any) -> None:
     system, integrator = (*args, None, None)[:2]
     valid = isinstance(system, openmm.System) and isinstance(integrator, openmm.Integrator)
     members = ours(integrator) if valid else []
+    if members:
+        sensing.remove_unused(system, members)
     for member in members:
         making.prepare(restore(member), system, bound=Binding.driving(member) is not None)
     host.watching(lambda: original(context, *args))
+    if valid:
+        sensing.note_made(context)
+        periodicity.refuse_mixed(context)
+    if valid and not members:  # Ours wait for their first step, by which the box and the parameters are set.
+        periodicity.refuse_wrapped_fields(context)
     if members:
         Binding(context)
         if isinstance(system, CompiledSystem):
@@ -58,17 +65,21 @@ def _reinitialize(original: Method, context: openmm.Context, preserveState: bool
             outer, force = getattr(context, _OUTER)
             _amend(outer, force, None)
         host.watching(lambda: original(context, preserveState))
+        sensing.note_made(context)
+        periodicity.refuse_mixed(context)
         return
     for member in binding.members:
         making.prepare(member, context.getSystem(), bound=True)
     loading.reinitialize(binding, preserveState, lambda: original(context, preserveState))
+    sensing.note_made(context)
+    periodicity.refuse_mixed(context)
 
 
 @_wraps("setState", openmm.Context)
 def _set_state(original: Method, context: openmm.Context, state: openmm.State) -> None:
     binding = Binding.of(context)
     if binding is None or not isinstance(state, openmm.State):
-        original(context, state)
+        loading.load_elsewhere(state, functools.partial(original, context))
     else:
         load = functools.partial(original, context)
         loading.warn_of_settings(loading.load_state(binding, state, load))

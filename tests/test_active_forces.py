@@ -167,7 +167,10 @@ def test_the_energy_the_pressure_and_a_minimization_leave_them_out_or_say_why_no
     motors.addBond(0, 1)
     motors.setForceGroup(2)
     field.addParticle(3)
-    for force in (motors, field):
+    nested = openmm.CustomCVForce("2*field")
+    nested.addCollectiveVariable("field", copy.deepcopy(field))
+    nested.setForceGroup(2)
+    for force in (motors, field, nested):
         fluid.system.addForce(force)
     x = fluid.positions._value
     assert mws.PotentialEnergy(fluid.system)(x) == pytest.approx(mws.PotentialEnergy(plain.system)(x), rel=1e-12)
@@ -192,6 +195,23 @@ def test_a_steady_active_pull_is_no_drift_of_the_energy():
     result = s.measure(s.simulation(system, s.integrator(WHITE, 0.02)), 3000, reporter, settle=300)
     assert result.checks["drift"].passed
     s.assert_agrees(result.driftVelocity, np.array([2 / s.XI, 0, 0]), within=0.04)
+
+
+@pytest.mark.parametrize(("curl", "noise"), [(1, WHITE), s.slow(5, WHITE), s.slow(5, mws.OUNoise(persistenceTime=2))])
+def test_a_trap_that_turns_has_its_exact_width_at_the_recommended_step(curl, noise):
+    system, field = s.wells(1000), mws.ActiveExternalForce(f"-{curl * s.K}*y", f"{curl * s.K}*x", 0)
+    for i in range(1000):
+        field.addParticle(i)
+    system.addForce(field)
+    sim = s.simulation(system, s.integrator(noise, 0.001, dimensions=2), "compiled")
+    sim.step(4000)
+    advice = mws.recommendStep(sim, 400)
+    sim.integrator.setStepSize(advice.stepSize)
+    reporter = mws.ResponseReporter(None, 200, 4, lambda x: np.mean(x[:, :2] ** 2))
+    memory = 0 if noise == WHITE else 2 * s.K / s.XI
+    exact = s.KT / s.K * (1 + memory) / ((1 + memory) ** 2 + (curl * memory) ** 2)
+    s.assert_agrees(s.measure(sim, round(30 / advice.stepSize._value), reporter).mean, exact, within=0.015, bias=0.02)
+    assert advice.stages == 1
 
 
 def in_context(force, count=2):

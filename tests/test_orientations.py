@@ -57,6 +57,12 @@ def test_an_integrator_from_another_system_draws_its_directions_afresh():
     assert np.linalg.norm(second.integrator.getOrientations().mean(axis=0)) < 0.2
 
 
+def test_drawn_directions_are_not_the_numbers_of_numpy_with_the_same_seed():
+    x = np.random.default_rng(7).normal(size=(500, 3))
+    sim = s.simulation(s.particles(500), s.seeded(cold(mws.ActiveBrownian(1, 1)), 7), positions=x)
+    assert abs(np.vecdot(sim.integrator.getOrientations(), unit(x)).mean()) < s.SIGMAS / 1500**0.5
+
+
 def test_bad_orientations_are_named():
     stepper = cold(mws.ActiveBrownian(1, 1), dimensions=2)
     with pytest.raises(ValueError, match="Only a Context tells"):

@@ -109,6 +109,32 @@ def test_a_probe_that_outweighs_the_diffusion_fails_a_check():
     assert "weaker force" in result.checks["probe"].message
 
 
+@pytest.mark.slow
+def test_a_hold_that_heats_or_misses_a_small_mobility_fails_a_check():
+    """A swimmer tows a cargo of 49 times its friction, so μ is a fiftieth of the free one."""
+    system, springs = s.particles(400, np.tile([s.MASS, 49 * s.MASS], 200)), openmm.HarmonicBondForce()
+    for i in range(0, 400, 2):
+        springs.addBond(i, i + 1, 0, s.XI)
+    system.addForce(springs)
+    for hold, fails in ((1, True), (32, True), (600, False)):
+        activity = [mws.RunAndTumble([1, 0] * 200, 2), mws.Probe([0.3, 0] * 200, hold)]
+        sim = s.simulation(system, s.integrator(WHITE, 0.1, temperature=0, activity=activity), "compiled")
+        result = s.measure(sim, 50_000, mws.MobilityReporter(None, 20, 16, atomSubset=range(0, 400, 2)), settle=500)
+        assert ("hold" in result.checks) == fails
+    s.assert_agrees(result.mobility, 1 / (50 * s.XI), within=0.04, bias=0.01)
+
+
+def test_a_probe_on_particles_of_unlike_mobility_fails_a_check_where_it_biases_their_diffusion():
+    system, trap = s.particles(400), openmm.CustomExternalForce("x^2 + y^2 + z^2")
+    for i in range(100, 400):
+        trap.addParticle(i)
+    system.addForce(trap)
+    stepper = s.integrator(WHITE, 0.05, temperature=0, activity=[mws.RunAndTumble(2, 2), mws.Probe(0.18 * s.XI, 20)])
+    result = s.measure(s.simulation(system, stepper, "compiled"), 8000, mws.MobilityReporter(None, 20, 10), settle=200)
+    assert result.diffusion.value > 1.1 * (2**2 / (3 * 2)) / 4
+    assert result.checks["probe"].statistic < 0.1
+
+
 def test_signs_that_outlast_the_blocks_fail_the_length_check():
     stepper = s.integrator(WHITE, 0.05, activity=mws.Probe(0.1, 20))
     result = s.measure(s.simulation(s.particles(50), stepper), 2000, mws.MobilityReporter(None, 10, 4))

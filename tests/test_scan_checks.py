@@ -77,6 +77,11 @@ def test_the_errors_are_those_of_the_differences_and_curvature_is_warned_of_if_i
         cubic(0.1)
 
 
+def test_a_failed_run_that_leaves_two_values_is_warned_of():
+    with pytest.warns(mws.ReliabilityWarning, match="Only two values"):
+        derivatives.along("x", "y", [({"x": 1}, mws.Estimate(1, 1)), ({"x": 2}, mws.Estimate(2, 1)), ({"x": 3}, None)])
+
+
 def test_an_axis_that_has_no_derivative_is_named(tmp_path):
     found = mws.scan(trap, {"label": ["a", "b"], "count": 3}, tmp_path, steps=600, progress=False)
     for parameter, column, message in (

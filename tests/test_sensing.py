@@ -291,8 +291,42 @@ def test_the_recommended_step_resolves_the_steering_and_the_speed_factor():
             s.simulation(s.particles(50), stepper, positions=np.outer(range(50), [1, 0, 0])), 400
         ).stepSize._value
 
-    assert advised(steering=mws.SteeringField(3, 4, 0)) == pytest.approx(0.01, rel=0.11)
+    assert advised(steering=mws.SteeringField(3, 4, 0)) == pytest.approx(0.05 / (5 + 2.5 * 0.1), rel=0.03)
+    assert advised(steering=mws.SteeringField("0.01*sin(5*x)", 0, 0)) < 0.02
     assert 0.005 < advised(speedFactor="1 + 0.8*cos(5*x)") < 0.04
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["field", "speed 0", "pulled"])
+def test_steering_is_right_at_the_recommended_step(case):
+    """⟨n_x⟩ is I₁/I₀ of h/D_r, and self-alignment under a pull has h = strength × F/ξ."""
+    system, pulled = s.particles(2000), case == "pulled"
+    system.addForce(s.external(2000, "-pull*x", pull=10 * s.XI * pulled))
+    drive = mws.ActiveBrownian(
+        0.3 * (case != "speed 0"), 2, steering=mws.SelfAlignment(0.5) if pulled else mws.SteeringField(0.5, 0, 0)
+    )
+    sim = s.simulation(system, s.integrator(WHITE, 0.005, temperature=0, dimensions=2, activity=drive), "compiled")
+    sim.integrator.setStepSize(mws.recommendStep(sim, 40).stepSize)
+    reporter, h = (
+        mws.ResponseReporter(None, 50, 1, lambda _, n: n[:, 0].mean(), orientations=True),
+        (5 if pulled else 0.5) / 2,
+    )
+    s.assert_agrees(
+        s.measure(sim, 16_000, reporter, settle=600).mean, special.i1(h) / special.i0(h), within=0.02, bias=0.015
+    )
+
+
+@pytest.mark.slow
+def test_a_drive_that_a_script_defines_can_be_scanned(tmp_path):
+    kind = pusher()
+    (point,) = mws.scan(lambda seed: scanned(kind(3)), [{}], tmp_path, steps=200, workers=1, progress=False)
+    assert point.estimates["mean"].value == pytest.approx(3 / s.K, rel=0.01)
+
+
+def scanned(drive):
+    sim = s.simulation(s.wells(1), s.integrator(WHITE, 0.05, temperature=0, activity=drive))
+    sim.reporters.append(mws.ResponseReporter(None, 5, 0.5, np.sum, startStep=100))
+    return sim
 
 
 def stepped(drive, system=None, platform="Reference", **options):
@@ -415,6 +449,8 @@ def test_a_drive_of_ones_own_that_reads_the_positions_is_no_control_variate():
     [
         ([("x", "0")], "'x' is not a name from frame.name"),
         ([("mws_a0_u", "uniform")], "derive it from gaussian"),
+        ([("mws_a0_impulse", "1")], "'impulse' is taken"),
+        ([("mws_a0_u", "v")], "without inertia never sets"),
         ([("mws_a0_u", "f")], "weights are wrong"),
         ([("mws_a0_u", "mws_s0_z0")], "does not define"),
         ([("mws_a0_u", "1"), ("mws_a0_w", "gaussian")], "must come first"),
@@ -434,3 +470,98 @@ def test_a_program_that_breaks_the_rules_is_refused(steps, message):
         s.integrator(activity=Broken())
     with pytest.raises(TypeError, match="Probe is taken"):
         type("Probe", (mws.Drive,), {"program": Broken.program})
+
+
+def test_neighbours_align_with_the_direction_that_each_swims_in():
+    aligning = mws.ActiveBrownian([1e-9, 0], 0, steering=mws.NeighborAlignment(5, 1))
+    drives = [aligning, mws.RunAndTumble([0, 1e-9], 0, steering=mws.SteeringField(0, 5, 0))]
+    sim = s.simulation(s.particles(2), s.integrator(WHITE, temperature=0, dimensions=2, activity=drives))
+    sim.integrator.setOrientations([1, 0])
+    sim.step(1000)
+    assert sim.integrator.getOrientations() == pytest.approx(np.array([[0, 1, 0]] * 2), abs=1e-6)
+
+
+def pusher(text=lambda self, frame: frame.number("force"), factor=1):
+    class Pusher(mws.Drive):
+        def __init__(self, force, axis=0):
+            super().__init__({"force": factor * force})
+            self.axis = axis
+
+        def program(self, frame):
+            program = mws.DriveProgram(frame, size=self.force)
+            program.force = f"{text(self, frame)}*{program.array('along', np.eye(3)[None, self.axis])}"
+            return program
+
+    return Pusher
+
+
+def test_a_drive_that_would_not_be_made_again_as_it_is_is_refused():
+    for make, message in (
+        (lambda: pusher(lambda self, _: self.force)(5), "one of its numbers, or the step size, in their text"),
+        (lambda: pusher(lambda _, frame: frame.dt)(5), "in their text"),
+        (lambda: pusher()(5, axis=1), "pass all its arguments on"),
+        (lambda: pusher(factor=2)(5), "unchanged"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            s.integrator(activity=make())
+
+
+def test_a_drive_whose_class_is_edited_is_another_drive():
+    for factor in (1, 2):
+        sim = stepped(pusher(lambda _, frame, k=factor: f"{k}*{frame.number('force')}")(3))
+        assert sim.integrator.getActiveForces()._value[0] == pytest.approx([3 * factor, 0, 0])
+    stored = mws.dynamics.variables.recipe_of(sim.integrator).drives[0].to_json()
+    pusher()
+    with pytest.raises(ValueError, match="other steps than it had"):
+        mws.drives.StoredDrive.from_json(stored)
+
+
+@pytest.mark.parametrize("platform", s.TWO_PLATFORMS)
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_platform_that_would_wrap_the_positions_for_a_force_without_a_box_is_refused(platform, periodic):
+    system, pairs = in_box(3), openmm.CustomNonbondedForce("r")
+    pairs.setNonbondedMethod(pairs.CutoffNonPeriodic if periodic else pairs.CutoffPeriodic)
+    for _ in range(3):
+        pairs.addParticle()
+    system.addForce(pairs)
+    with pytest.raises(ValueError, match="Make both periodic or neither"):
+        stepped(swim(steering=mws.NeighborAlignment(1, 1, periodic=periodic)), system, platform)
+
+
+@pytest.mark.slow
+@pytest.mark.opencl
+def test_fields_without_the_period_of_the_box_are_refused_on_a_gpu():
+    def begun(stepper, field=None):
+        discs = mws.WCADiscs(20, 0.3, seed=1)
+        if field:
+            discs.system.addForce(force := mws.ActiveExternalForce(field, 0, 0))
+            force.addParticle(3)
+        return s.simulation(discs.system, stepper, "OpenCL", discs.positions)
+
+    for stepper in (s.langevin(), s.integrator(WHITE, 1e-4)):
+        with pytest.raises(ValueError, match="ActiveExternalForce does not have the period"):
+            begun(stepper, "-y").step(1)
+    begun(s.langevin(1e-4), f"sin({2 * np.pi / (20 / 0.3) ** 0.5}*y)").step(1)
+    sim = begun(s.integrator(WHITE, 1e-4, activity=Shaker(6, 0, sensing=True)))
+    with pytest.raises(ValueError, match="drive that reads x does not have the period"):
+        s.measure(sim, 20, mws.MobilityReporter(None, 10, 0.01))
+
+
+def test_a_system_keeps_no_sensor_that_nothing_uses_and_its_states_load_without_them():
+    system = in_box(3)
+    first = stepped(swim(steering=mws.NeighborAlignment(1, 2.4, periodic=True)), system)
+    state = first.context.getState(positions=True, parameters=True)
+    second = stepped(swim(steering=mws.NeighborAlignment(1, 2, periodic=True)), system)
+    assert system.getNumForces() == 2
+    del first, second
+    system.setDefaultPeriodicBoxVectors(*(3 * np.eye(3)))
+    stepped(swim(steering=mws.NeighborAlignment(1, 1, periodic=True)), system)
+    assert system.getNumForces() == 1
+    fresh = s.simulation(in_box(3), s.langevin())
+    fresh.context.setState(state)
+    assert s.positions(fresh) == pytest.approx(state.getPositions(True)._value)
+
+
+def test_a_passive_particle_may_be_where_the_speed_factor_is_negative():
+    sim = stepped(mws.ActiveBrownian([0, 1, 1], 1, speedFactor="x + 0.9"), temperature=0)
+    assert np.linalg.norm(sim.integrator.getActiveForces()._value, axis=1)[0] == 0

@@ -234,6 +234,12 @@ def test_a_noisy_comparison_does_not_pass():
     assert not any(check.passed for check in found.checks.values())
 
 
+def test_a_force_too_weak_to_change_any_sample_is_too_noisy_and_no_contradiction():
+    reporter = mws.ResponseReporter(None, 10, 2, lambda x: x[:, 0] > 0, "x", perParticle=True)
+    found = verified(s.simulation(s.wells(300), s.integrator(WHITE, 0.025), "compiled"), 2000, reporter, strength=1e-9)
+    assert found.flags == ["too noisy to verify"]
+
+
 def test_too_large_a_strength_fails_if_given_and_is_lowered_if_not(monkeypatch):
     sim, reporter = corrugated(1000), mws.MobilityReporter(None, 20, 1.6)
     assert verified(sim, 5000, reporter, strength=6).flags == ["force too strong"]
@@ -307,6 +313,9 @@ def test_what_cannot_be_verified_is_refused():
     virial = mws.ResponseReporter(None, 10, 0.4, lambda x: np.vdot(x, active.integrator.getActiveForces()._value))
     with pytest.raises(ValueError, match="reads the live Context or integrator"):
         verified(active, 300, virial)
+    energy = mws.ResponseReporter(None, 10, 0.4, lambda x: active.context.getParameter("k") * np.sum(x**2))
+    with pytest.raises(ValueError, match="reads the live Context or integrator"):
+        verified(active, 300, energy)
     sim.context.setParameter("k", 1)
     with pytest.raises(ValueError, match=r"no longer the one that was measured.*contextParameters"):
         mws.verify(sim, reporter, progress=False)

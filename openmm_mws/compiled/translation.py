@@ -104,7 +104,8 @@ class Program:
         uniform: Uniform,
     ):
         recipe, self._uniform = variables.recipe_of(integrator), dict(uniform)
-        self._planar = recipe.dimensions == 2 and all(drive.planar for drive in recipe.drives)
+        # A user's drive may keep anything in the z of its variables.
+        self._planar = recipe.dimensions == 2 and all(drive.built_in for drive in recipe.drives)
         self._steps = [_read_step(integrator, i) for i in range(integrator.getNumComputations())]
         self._parameters, self._removers, self._massless = parameters, removers, massless
         self.scalars = [*parameters, *variables.global_values(integrator), "dt", "time()"]

@@ -16,7 +16,6 @@ from .._types import Array
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
 from ..perturbations.hidden import SWITCH
-from ..perturbations.parameter import refuse_reserved
 from .internals import Need, VariableReader, address, plain_load, plain_save, raise_held
 from .record import Record
 from .sensing import Senses
@@ -287,8 +286,6 @@ class Binding:
             variables.refresh(member)
             if steps > 0 and address(member) not in self.stepped:
                 self._senses[address(member)].check(self.context)
-                if is_gpu(self.context):  # There a parameter named f takes the place of the force.
-                    refuse_reserved(self.context)
                 self.note_groups()
                 self.stepped.add(address(member))
         if steps > 0 and not is_gpu(self.context):

@@ -153,6 +153,19 @@ def load_state(binding: Binding, state: openmm.State, load: Callable[[openmm.Sta
     return differences
 
 
+def load_elsewhere(state: openmm.State, load: Callable[[openmm.State], None]) -> None:
+    """Load a State into a Context with none of our integrators, whose System may lack the State's hidden Forces."""
+    try:
+        load(state)
+    except openmm.OpenMMException as error:
+        if SWITCH not in str(error):
+            raise
+        root = ElementTree.fromstring(openmm.XmlSerializer.serialize(state))
+        for node in root.findall("Parameters"):
+            node.attrib = {name: value for name, value in node.attrib.items() if not name.startswith(SWITCH)}
+        load(openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode")))
+
+
 def _load_by_name(binding: Binding, state: openmm.State, load: Callable[[openmm.State], None]) -> None:
     """Load what all integrators share. Each of ours also takes the noise and drives of one that has the same."""
     root = ElementTree.fromstring(openmm.XmlSerializer.serialize(state))

@@ -7,7 +7,8 @@ import openmm
 
 from .._platforms import properties_of
 from ..errors import ReliabilityWarning
-from ..forces import active_kind
+from ..forces import kinds_in
+from ..perturbations.hidden import SWITCH
 from . import identity, reading
 from .binding import Binding
 from .streams import host
@@ -18,8 +19,8 @@ def minimize(context: openmm.Context, minimizer: Callable[[openmm.Context], None
     groups, binding = context.getIntegrator().getIntegrationForceGroups(), Binding.of(context)
 
     def active_in(system: openmm.System) -> list[int]:
-        forces = enumerate(system.getForces())
-        return [i for i, force in forces if active_kind(force) and groups >> force.getForceGroup() & 1]
+        forces = ((i, force) for i, force in enumerate(system.getForces()) if not force.getName().startswith(SWITCH))
+        return [i for i, force in forces if kinds_in(force) and groups >> force.getForceGroup() & 1]
 
     if not active_in(context.getSystem()):
         minimizer(context)

@@ -11,6 +11,7 @@ from .._types import Array, Value
 from ..dynamics import variables
 from ..dynamics.program import STARTED
 from .binding import Binding
+from .streams import key_from
 
 
 def names_of(integrator: openmm.CustomIntegrator) -> list[str]:
@@ -47,7 +48,9 @@ def get(integrator: openmm.CustomIntegrator) -> Array:
             "Only a Context tells how many particles there are, so make that before asking for orientations"
         )
     if binding and undrawn.any() and not integrator.getGlobalVariableByName(STARTED):
-        drawn = np.random.default_rng(binding.generator.key).normal(size=found.shape)
+        # Not the numbers of NumPy's generator with the same seed, from which the script may have its positions.
+        seed = key_from(f"orientations {binding.generator.key}".encode())
+        drawn = np.random.default_rng(seed).normal(size=found.shape)
         drawn[:, variables.recipe_of(integrator).dimensions :] = 0
         found[undrawn] = (drawn / np.linalg.norm(drawn, axis=1, keepdims=True))[undrawn]
         _store(integrator, found)

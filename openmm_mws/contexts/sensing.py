@@ -1,6 +1,8 @@
 """What a Context must do for drives that sense."""
 
 import functools
+import gc
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -8,13 +10,17 @@ import numpy as np
 import openmm
 
 from .._interrupts import surely
+from .._platforms import is_gpu
 from .._types import Array
 from ..drives.sensors import FIRST_GROUP, Sensor
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
 from ..dynamics.sensing import HELD
 from ..perturbations.field import refuse_aperiodic
-from . import reading
+from ..perturbations.hidden import SENSOR
+from ..perturbations.parameter import refuse_reserved
+from . import periodicity, reading
+from .internals import address
 
 
 class Senses(NamedTuple):
@@ -60,7 +66,11 @@ class Senses(NamedTuple):
         return surely(held, lambda: set_all(0))
 
     def check(self, context: openmm.Context) -> None:
+        """Raise ``ValueError`` if the platform would get a field or the forces wrong."""
         refuse_aperiodic(self.fields, context)
+        if is_gpu(context):  # There a parameter named f takes the place of the force.
+            refuse_reserved(context)
+            periodicity.refuse_wrapped_fields(context)
 
     def refuse_faults(self, integrator: openmm.CustomIntegrator, values: Mapping[str, Array]) -> None:
         """Raise ``ValueError`` if a step has met a value that it could not use. The next steps try again."""
@@ -75,3 +85,26 @@ def _senses(recipe: Recipe) -> Senses:
     drives = variables.drive_programs(recipe)
     faults = {variable: message for drive in drives for variable, message in drive.faults.items()}
     return Senses([s for d in drives for s in d.sensors], [text for d in drives for text in d.fields], faults)
+
+
+#: The Contexts that were made from a System with sensors, and that System's address. They go on using its Forces.
+_holders: "weakref.WeakKeyDictionary[openmm.Context, int]" = weakref.WeakKeyDictionary()
+
+
+def _sensors_in(system: openmm.System) -> dict[int, str]:
+    return {i: name for i, force in enumerate(system.getForces()) if (name := force.getName()).startswith(SENSOR)}
+
+
+def note_made(context: openmm.Context) -> None:
+    if _sensors_in(context.getSystem()):
+        _holders[context] = address(context.getSystem())
+
+
+def remove_unused(system: openmm.System, members: Sequence[openmm.CustomIntegrator]) -> None:
+    """Take out the sensors that earlier Contexts left in a System, unless one of those still lives."""
+    needed = {switch for member in members for switch in Senses.of(member).switches}
+    unused = [index for index, name in _sensors_in(system).items() if name not in needed]
+    if unused and address(system) in _holders.values():
+        gc.collect()  # It may be in a Simulation that the script has dropped.
+    for index in [] if address(system) in _holders.values() else reversed(unused):
+        system.removeForce(index)

@@ -11,9 +11,10 @@ from .._types import Array
 from ..dynamics import variables
 from ..dynamics.program import force_variable, tags
 from ..errors import ReliabilityWarning
+from ..perturbations.activity import DRIVE
 from ..perturbations.field import refuse_aperiodic
 from ..perturbations.parameter import refuse_reserved
-from . import reading
+from . import periodicity, reading
 from .binding import Binding
 from .internals import address, plain_step
 from .record import ForceRecord
@@ -45,6 +46,10 @@ def check_dynamics(binding: Binding, reader: WeightReader) -> None:
     refuse_forces(binding, reader.recipe.inertial)
     refuse_aperiodic([text for drive in reader.forcing.drives for text in drive.fields], binding.context)
     refuse_reserved(binding.context)
+    periodicity.refuse_wrapped_fields(binding.context)
+    own = zip(reader.recipe.drives, reader.forcing.drives, strict=True)
+    if wraps_positions(binding.context) and any(program.senses and not drive.built_in for drive, program in own):
+        _refuse_wrapped(binding, active_integrator(binding), "The force of a drive that reads x", DRIVE)
     for i, j, _ in binding.record.constraints:
         if not reader.recipe.inertial and reader.friction[i] != reader.friction[j]:
             raise ValueError(
@@ -111,7 +116,7 @@ def check_perturbation(binding: Binding, integrator: openmm.CustomIntegrator, na
     binding.trial(lambda: recipe.perturbations[index].check(binding.context))
     _refuse_shared_group(binding, integrator, name, force_variable(tags(index)[0]))
     if wraps_positions(binding.context) and recipe.perturbations[index].to_json().get("force") != "PythonForce":
-        _refuse_wrapped(binding, integrator, name, force_variable(tags(index)[0]))
+        _refuse_wrapped(binding, integrator, f"Perturbation {name!r}", force_variable(tags(index)[0]))
 
 
 def _refuse_shared_group(binding: Binding, integrator: openmm.CustomIntegrator, name: str, target: str) -> None:
@@ -126,7 +131,7 @@ def _refuse_shared_group(binding: Binding, integrator: openmm.CustomIntegrator, 
             )
 
 
-def _refuse_wrapped(binding: Binding, integrator: openmm.CustomIntegrator, name: str, target: str) -> None:
+def _refuse_wrapped(binding: Binding, integrator: openmm.CustomIntegrator, subject: str, target: str) -> None:
     """Let the program evaluate F̂ with the molecules in different images of the box."""
     context, random = binding.context, np.random.default_rng(0)
     start, box = reading.positions(context), reading.box(context)
@@ -149,7 +154,7 @@ def _refuse_wrapped(binding: Binding, integrator: openmm.CustomIntegrator, name:
         # Where F̂ vanishes, only its rounding is left to compare.
         if not reading.agree(here, there, 0.02, scale=1e-4 * np.abs(pairs).max()):
             raise ValueError(
-                f"Perturbation {name!r} does not have the period of the box, and the "
+                f"{subject} does not have the period of the box, and the "
                 f"{context.getPlatform().getName()} platform wraps the positions that it sees. "
                 "Make it periodic, as with periodicdistance(), or use the CPU platform."
             )

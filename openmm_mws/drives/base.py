@@ -1,10 +1,12 @@
 """What all drives have in common."""
 
 import abc
+import contextlib
 import json
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from openmm import unit
@@ -39,20 +41,25 @@ class Drive(abc.ABC):
 
     _kinds: ClassVar[dict[str, type["Drive"]]] = {}
     _kind: ClassVar[str]
-    #: Whether, in two dimensions, nothing depends on the z of its variables.
-    _planar: ClassVar[bool] = False
     _options: Json = {}  # noqa: RUF012 (one that was pickled by release 0.4 has none)
 
     def __init_subclass__(cls) -> None:
-        # A subclass that only passes arguments on is stored as its parent, and so opens without its own code.
-        if "program" in vars(cls):
-            cls._planar = _is_ours(cls)
-            if not cls._planar and _is_ours(Drive._kinds.get(cls.__name__, object)):
-                raise TypeError(
-                    f"A drive is stored under the name of its class, and {cls.__name__} is taken. Rename it."
-                )
-            cls._kind = cls.__name__
-            Drive._kinds[cls._kind] = cls
+        cls._register()
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        cls._register()  # A class that a scan sends to a worker gets its methods only after it is made.
+        return super().__new__(cls)
+
+    @classmethod
+    def _register(cls) -> None:
+        """A subclass that only passes arguments on is stored as its parent, and so opens without its own code."""
+        owner: Any = next(each for each in cls.__mro__ if "program" in vars(each))
+        if owner is Drive:
+            return
+        if not _is_ours(owner) and _is_ours(Drive._kinds.get(owner.__name__, object)):
+            raise TypeError(f"A drive is stored under the name of its class, and {owner.__name__} is taken. Rename it.")
+        owner._kind = owner.__name__
+        Drive._kinds[owner._kind] = owner
 
     def __init__(
         self, numbers: Mapping[str, Value], noise: Noise | None = None, *, options: Json | None = None
@@ -127,6 +134,18 @@ def _is_ours(kind: type) -> bool:
     return kind.__module__.startswith(f"{__package__}.")
 
 
+def _checksum(drive: Drive) -> int:
+    if _is_ours(Drive._kinds[drive._kind]):
+        return 0
+    texts = []
+    for dimensions in (2, 3):
+        with contextlib.suppress(Exception):  # It may be for only one of them.
+            blank = Drive._kinds[drive._kind]._rebuilt(dict.fromkeys(drive._numbers, 1.0), drive._noise, drive._options)
+            program = blank.program(Frame(0, dimensions, 1.0, False))
+            texts.append((program.text, [f"{value:.5g}" for each in program.arrays.values() for value in each.ravel()]))
+    return zlib.crc32(repr(texts).encode()) + 1
+
+
 def _as_array(value: Value, name: str) -> Array:
     if not (name.isidentifier() and name.isascii()):
         raise ValueError(f"The name of a drive's number goes into expressions, so it cannot be {brief(name)}")
@@ -157,11 +176,13 @@ class StoredDrive:
     numbers: tuple[str, ...]
     text: str
     options: str = "{}"
+    #: For a user's class, a checksum of its steps, since the class may be edited.
+    steps: int = 0
 
     @classmethod
     def of(cls, drive: Drive) -> "StoredDrive":
         noise = None if drive._noise is None else noises.describe(drive._noise)
-        return cls(drive._kind, tuple(drive._numbers), json.dumps(noise), json.dumps(drive._options))
+        return cls(drive._kind, tuple(drive._numbers), json.dumps(noise), json.dumps(drive._options), _checksum(drive))
 
     @classmethod
     def from_json(cls, record: Json) -> "StoredDrive":
@@ -169,18 +190,21 @@ class StoredDrive:
             advice = "If it is a class of your own, define that first."
             raise ValueError(f"{unknown('kind of drive', record['type'], Drive._kinds)} {advice}")
         texts = json.dumps(record["noise"]), json.dumps(record.get("options", {}))
-        stored = cls(record["type"], tuple(record["numbers"]), *texts)
-        if cls.of(stored.rebuild(dict.fromkeys(stored.numbers, 1.0))) != stored:
+        stored = cls(record["type"], tuple(record["numbers"]), *texts, record.get("steps", 0))
+        if (again := cls.of(stored.rebuild(dict.fromkeys(stored.numbers, 1.0)))).steps != stored.steps:
+            raise ValueError(f"the class {stored.kind} has other steps than it had when this was stored")
+        if again != stored:
             raise ValueError(f"{stored.kind} does not have the numbers {brief(stored.numbers)}")
         return stored
 
     def to_json(self) -> Json:
         options = {"options": json.loads(self.options)} if self.options != "{}" else {}
-        return {"type": self.kind, "numbers": list(self.numbers), "noise": json.loads(self.text), **options}
+        steps = {"steps": self.steps} if self.steps else {}
+        return {"type": self.kind, "numbers": list(self.numbers), "noise": json.loads(self.text)} | options | steps
 
     @property
-    def planar(self) -> bool:
-        return Drive._kinds[self.kind]._planar
+    def built_in(self) -> bool:
+        return _is_ours(Drive._kinds[self.kind])
 
     def rebuild(self, numbers: Mapping[str, Any]) -> Drive:
         noise = json.loads(self.text)

@@ -3,9 +3,11 @@
 import functools
 import itertools
 
+import numpy as np
+
 from ..expressions import VECTOR_FUNCTIONS, parse
 from ..noise.program import Step, Sum
-from .base import Drive
+from .base import Drive, StoredDrive
 from .program import DriveProgram, Frame
 
 #: What any expression of a drive may use besides its own names, and what makes it depend on the particles' motion.
@@ -25,11 +27,35 @@ def program_of(drive: Drive, frame: Frame) -> DriveProgram:
         known += [name for label in drive._numbers for name in (frame.name(label), f"{frame.name(label)}_factor")]
         phases = (program.start, program.advance, program.sense, program.finish)
         steps = tuple(tuple((*step, isinstance(step, Sum)) for step in phase) for phase in phases)
-        program.senses = _senses(frame.name(""), tuple(known), steps, (program.force, program.held))
-        program.senses |= bool(program.sensors)
+        program.motion = _motion(frame.name(""), tuple(known), steps, (program.force, program.held))
     except ValueError as error:
         raise ValueError(f"The program of {kind} cannot be used: {error}") from None
     return program
+
+
+def refuse_unfaithful(drive: Drive, dimensions: int) -> None:
+    """An integrator keeps only a drive's arguments, and one program for all its numbers and steps. That must do."""
+    stored, frame = StoredDrive.of(drive), Frame(0, dimensions, 0.37, False)
+    if stored.built_in and type(drive).__module__.startswith(f"{__package__}."):
+        return
+    kind = type(drive).__name__
+    try:
+        again, blank = stored.rebuild(drive._numbers), stored.rebuild(dict.fromkeys(stored.numbers, 1.0))
+    except TypeError as error:
+        raise TypeError(f"{kind} must take its numbers and options as keywords, and need no others: {error}") from None
+    own, copied = program_of(drive, frame), program_of(again, frame)
+    values = ([*each.arrays.values(), *each.coefficients.values(), each.size, each.rate] for each in (own, copied))
+    if own.text != copied.text or again != drive or not all(map(np.array_equal, *values)):
+        raise ValueError(
+            f"{kind} is not the same when it is made again from {drive!r}. It must pass all its arguments on to "
+            "Drive.__init__, as numbers or options, and unchanged. A subclass that acts otherwise needs a program "
+            "method and a name of its own."
+        )
+    if own.text != program_of(blank, Frame(0, dimensions, 1.0, False)).text:
+        raise ValueError(
+            f"The steps or the force of {kind} have one of its numbers, or the step size, in their text. Write "
+            "frame.number(name) and dt there, or keep a coefficient with program.array."
+        )
 
 
 def draws(step: Step) -> bool:
@@ -37,14 +63,19 @@ def draws(step: Step) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def _senses(
+def _motion(
     prefix: str, known: tuple[str, ...], phases: tuple[tuple[tuple[str, str, bool], ...], ...], forces: tuple[str, str]
-) -> bool:
-    """Raise ``ValueError`` if a rule is broken. The first two `phases` may draw; each step says whether it is a sum."""
+) -> frozenset[str]:
+    """Return which of x and v are used, or raise ``ValueError`` if a rule is broken.
+
+    The first two `phases` may draw. Each step says whether it is a sum.
+    """
     written = {variable for steps in phases for variable, _, is_sum in steps if not is_sum}
     for name in (*written, *known):
         if not name.startswith(prefix) or not name.isidentifier():
             raise ValueError(f"{name!r} is not a name from frame.name(), and a drive may set no other")
+    for name in {f"{prefix}impulse", f"{prefix}moves"}.intersection([*written, *known]):
+        raise ValueError(f"the label {name.removeprefix(prefix)!r} is taken")
     for name in written.intersection(known):
         raise ValueError(f"a step sets {name!r}, which holds one of its numbers or coefficients")
     has_sums = any(is_sum for steps in phases for *_, is_sum in steps)  # A sum ends a GPU's kernel.
@@ -58,7 +89,7 @@ def _senses(
         for name in sorted(names - allowed - ({"gaussian"} if may_draw else set())):
             raise ValueError(f"it uses {name!r}, {_REASONS.get(name, 'which it does not define')}")
         used |= names
-    return bool(used & _MOTION)
+    return _MOTION & used
 
 
 _REASONS = {

@@ -23,7 +23,8 @@ class Probe(Drive):
     force
         In kJ/mol/nm: one value, or one for each particle. Those with zero are not probed.
     holdTime
-        Twice the reporter's maxLag is enough. A shorter one costs precision, and the run must last eight times as long.
+        Begin with twice the reporter's maxLag. A mobility far below the free one needs more, which a check then
+        says. The run must last eight times as long.
 
     >>> Probe(force=0.15, holdTime=60)
     Probe(force=0.15, holdTime=60.0)

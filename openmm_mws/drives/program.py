@@ -52,8 +52,8 @@ class DriveProgram:
     """What `Drive.program` returns: a drive's steps at one step size.
 
     A step is a pair of a per-DOF variable, named by ``frame.name(label)``, and a CustomIntegrator's expression for its
-    new value. Expressions may use those variables, ``frame.number(name)``, `array`, ``frame.xi``, m, dt, x and v. Only
-    the arrays may depend on the values of the drive's numbers or on ``frame.dt``; the steps and their text may not.
+    new value. Expressions may use those variables, ``frame.number(name)``, `array`, ``frame.xi``, m, dt, x, and
+    with inertia v. The arrays may depend on the values of the drive's numbers or on ``frame.dt``; the text may not.
 
     Parameters
     ----------
@@ -84,8 +84,8 @@ class DriveProgram:
     order = 1
     direction: str | None = None
     kick: Kick | None = None
-    #: Whether it depends on the particles' motion, and so responds to a perturbation. `program_of` finds that.
-    senses = False
+    #: Which of x and v it reads. `program_of` finds that.
+    motion: frozenset[str] = frozenset()
 
     def __init__(self, frame: Frame, force: Any = None, *, size: Value = None, rate: Value = 0) -> None:
         self.frame, self.force, self.size, self.rate = frame, force, size, float(np.max(rate))
@@ -103,9 +103,19 @@ class DriveProgram:
         self.fields: list[str] = []
         #: For each variable that a step makes negative to say that something is wrong, what that is.
         self.faults: dict[str, str] = {}
-        #: What limits the step: vectors whose lengths are rates of turning, and variables that multiply the force.
+        #: What limits the step: vectors whose lengths are rates of turning, and whatever must change little in one.
         self.paces: list[str] = []
         self.factors: list[str] = []
+
+    @property
+    def senses(self) -> bool:
+        """Whether it depends on the particles' motion, and so responds to a perturbation."""
+        return bool(self.motion or self.sensors)
+
+    @property
+    def text(self) -> str:
+        """All that an integrator's program gets of it."""
+        return repr((self.start, self.sense, self.advance, self.finish, self.force, sorted(self.arrays)))
 
     def array(self, label: str, values: Value) -> str:
         """Keep a coefficient, and return its name. It is one value, one for each particle, or (particles or 1, 3)."""

@@ -16,6 +16,8 @@ from ..perturbations.hidden import SENSOR, SWITCH
 FIRST_GROUP = 27
 #: A direction is lent to z as a number from 1 to 7 times this, in nm, which is too little to change a distance.
 LENT = 2.0**-20
+#: Stands for a particle's direction in what is lent, under whichever drive moves it.
+HEADING = "mws_heading"
 #: What a sensor's energy has before and after the definition of its kernel.
 _KERNEL = "; mws_kernel = ", f"; {PAIR}"
 

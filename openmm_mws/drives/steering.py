@@ -13,7 +13,7 @@ from ..expressions.given import checked, per_dof
 from .base import RATE
 from .density import checked_periodic
 from .program import XI, DriveProgram
-from .sensors import Sensor
+from .sensors import HEADING, Sensor
 
 
 class Steering(abc.ABC):
@@ -73,6 +73,7 @@ class SteeringField(Steering):
         texts = list(self._options.values())[: program.frame.dimensions]
         program.fields += texts
         field = f"vector({', '.join(map(per_dof, [*texts, '0'][:3]))})"
+        program.factors.append(field)
         return field, field
 
 
@@ -95,6 +96,7 @@ class SelfAlignment(Steering):
         program.finish.append((velocity, f"(x - {before})/dt"))
         diffusion = f"{BOLTZMANN!r}*mws_temperature*mws_temperature_factor/{XI}"
         pace = f"abs({strength})*({frame.number('speed')} + abs({strength})*{diffusion})*vector(1, 0, 0)"
+        program.paces.append(f"{strength}*f/{XI}")
         return f"{strength}*{velocity}", pace
 
 
@@ -127,12 +129,12 @@ class NeighborAlignment(Steering):
                 "NeighborAlignment works only in two dimensions, since the neighbours' directions reach a swimmer "
                 "through their z. Give the integrator dimensions=2."
             )
-        total, lent = frame.name(f"{label}_sum"), n
+        total, lent = frame.name(f"{label}_sum"), HEADING
         field = pace = f"{frame.number(label)}*{total}"
         if options["nematic"]:
             # With (c, s) the sum of the neighbours' directions at twice their angles, the part of h across n is that of
             # half the matrix [[c, s], [s, -c]] times n.
-            lent = f"vector(2*_x({n})*_x({n}) - step(m), 2*_x({n})*_y({n}), 0)"
+            lent = f"vector(2*_x({lent})*_x({lent}) - step(m), 2*_x({lent})*_y({lent}), 0)"
             field = f"0.5*{frame.number(label)}*vector(dot({total}, {n}), _z(cross({n}, {total})), 0)"
         program.sensors.append(Sensor("NeighborAlignment", total, options["cutoff"], options["periodic"], lent=lent))
         return field, pace

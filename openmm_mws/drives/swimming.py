@@ -118,8 +118,13 @@ class Swimming(DriveProgram):
 
         self.steer, self.definitions = "", ""
         added = [each._add_to(self, f"steering{k}") for k, each in enumerate(drive.steering or ())]
-        self.paces = [pace for _, pace in added]
+        self.paces += [pace for _, pace in added]
         if added or frame.steered:
+            # Steering comes out too weak by half of what the direction forgets in a step, so that must be less still.
+            name, times = (
+                ("tumbleRate", 1) if "tumbleRate" in drive._numbers else ("rotationalDiffusion", frame.dimensions - 1)
+            )
+            self.paces.append(f"{2.5 * times}*{frame.number(name)}*vector(1, 0, 0)")
             field = f"mws_h - dot(mws_h, mws_n)*mws_n; mws_h = {' + '.join(h for h, _ in added)}" if added else "0"
             self.steer, self.definitions = " + dt*mws_turn", f"; mws_turn = {field}; mws_n = {n}"
 
@@ -128,7 +133,8 @@ class Swimming(DriveProgram):
         text, factor = drive.speedFactor, self.frame.name("boost")
         value = per_dof(text, {"density": drive.sensing._add_to(self)} if drive.sensing else {})
         sound = f"step({factor})*step(mws_value + {_ROUNDING!r}*step(m))*step(1e30*step(m) - mws_value)"
-        self.sense.append((factor, f"select({sound}, abs(mws_value), -step(m)); mws_value = {value}"))
+        kept = f"select({self.frame.number('speed')}, select({sound}, abs(mws_value), -step(m)), step(m) - 1)"
+        self.sense.append((factor, f"{kept}; mws_value = {value}"))
         self.faults[factor] = (
             f"speedFactor={brief(text)} was negative or not finite. It must be zero or positive wherever a swimmer can "
             "be, as max(0, ...) would make it"

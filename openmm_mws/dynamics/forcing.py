@@ -3,6 +3,8 @@
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._limits import SENSORS
 from ..drives import Drive, Frame
 from ..drives.checking import draws, program_of
@@ -21,8 +23,19 @@ class Forcing:
         steered = any(each.steers for each in recipe.perturbations)
         frames = (Frame(i, recipe.dimensions, dt, weighted, steered) for i in itertools.count())
         self.drives = list(map(program_of, activity, frames))
+        if not recipe.inertial and any("v" in drive.motion for drive in self.drives):
+            raise ValueError(
+                "A drive reads v, which an integrator without inertia never sets. Keep x in a sense step, and take its "
+                "change over dt in a finish step."
+            )
         self.sensors = [sensor for drive in self.drives for sensor in drive.sensors]
         SENSORS.check(len(self.sensors), "The integrator")
+        swimmers = [drive for drive in self.drives if drive.direction] * any(sensor.lent for sensor in self.sensors)
+        #: If neighbours align, the expression for each particle's direction: that of the first drive that moves it.
+        self.heading = swimmers[0].direction if swimmers else None
+        for drive in swimmers[::-1] if len(swimmers) > 1 else ():
+            moves = drive.array("moves", drive.impulse(np.ones(1), 1) > 0)
+            self.heading = f"select({moves}, {drive.direction}, {self.heading})"
         #: Each normal that may carry a weight, and the highest difference that it meets.
         self.normals = [*self.bath.normals, *(normal for drive in self.drives for normal in drive.normals)]
         self.order = max(order for _, order in self.normals)

@@ -2,7 +2,7 @@
 
 import openmm
 
-from ..drives.sensors import FIRST_GROUP, encoded
+from ..drives.sensors import FIRST_GROUP, HEADING, encoded
 from .forcing import Forcing
 from .steps import add_steps
 
@@ -16,7 +16,9 @@ _KEPT = "mws_lender"
 def add_sensing(integrator: openmm.CustomIntegrator, forcing: Forcing) -> None:
     for place, sensor in enumerate(forcing.sensors):
         if sensor.lent:
-            lend = f"vector(_x(x), _y(x), {encoded('mws_lent')}); mws_lent = {sensor.lent}"
+            lend = (
+                f"vector(_x(x), _y(x), {encoded('mws_lent')}); mws_lent = {sensor.lent}; {HEADING} = {forcing.heading}"
+            )
             add_steps(integrator, [(_KEPT, "x"), ("x", lend)])
         _switch(integrator, sensor.switch(place), 1)
         add_steps(integrator, [(sensor.target, f"f{FIRST_GROUP - place}")])

@@ -134,6 +134,12 @@ def active_kind(force: openmm.Force) -> Any:
     return None
 
 
+def kinds_in(force: openmm.Force) -> set[type]:
+    """Return the classes of the active forces that a Force is, or has among its collective variables."""
+    count = force.getNumCollectiveVariables() if isinstance(force, openmm.CustomCVForce) else 0
+    return {active_kind(force)}.union(*(kinds_in(force.getCollectiveVariable(i)) for i in range(count))) - {None}
+
+
 def definitions_of(force: openmm.Force) -> str:
     """Return the definitions of an active force's own expressions, such as ``mws_radial``."""
     kind = active_kind(force)

@@ -15,6 +15,7 @@ from ..contexts.binding import Binding
 from ..contexts.internals import address
 from ..contexts.weights import WeightReader
 from ..drives import Drive, StoredDrive
+from ..drives.checking import refuse_unfaithful
 from ..dynamics import variables
 from ..dynamics.program import add_finish, add_noise_and_weights
 from ..dynamics.recipe import Recipe, in_order, listed
@@ -58,6 +59,8 @@ class WeightedIntegrator(openmm.CustomIntegrator):
         stored = tuple(StoredPerturbation.of(*entry) for entry in fields.items())
         drives = tuple(map(StoredDrive.of, listed(activity)))
         recipe = Recipe(self._inertial, noise, dimensions, scheme, stored, stages, drives)
+        for drive in listed(activity):
+            refuse_unfaithful(drive, recipe.dimensions)
         super().__init__(dt)
 
         variables.declare(self, recipe)
@@ -144,6 +147,8 @@ class WeightedIntegrator(openmm.CustomIntegrator):
                 f"The integrator's program was made for {self.getActivity()}, and only the numbers can change, not to "
                 f"{drives}. An ActiveNoise also keeps whether it turns. Make a new integrator, and give it a State."
             )
+        for drive in drives:
+            refuse_unfaithful(drive, self.getDimensions())
         variables.set_settings(self, variables.activity_settings(drives))
         variables.derive_coefficients(self)
 

@@ -11,7 +11,7 @@ from ..contexts import identity, reading
 from ..contexts.binding import Binding
 from ..contexts.record import ForceRecord, Record
 from ..dynamics import variables
-from ..forces import ActiveBondForce, ActivePairForce, active_kind
+from ..forces import ActiveBondForce, ActivePairForce, active_kind, kinds_in
 from ..perturbations.hidden import SWITCH
 from . import fields, pairs
 
@@ -37,7 +37,8 @@ class Twin:
             self._groups = context.getIntegrator().getIntegrationForceGroups()
 
         for force in () if external else system.getForces():
-            if active_kind(force) in (ActivePairForce, ActiveBondForce) and self._groups >> force.getForceGroup() & 1:
+            counts = self._groups >> force.getForceGroup() & 1 and not force.getName().startswith(SWITCH)
+            if counts and kinds_in(force) & {ActivePairForce, ActiveBondForce}:
                 raise ValueError(
                     f"The pressure is taken from the energy, and the System's {force.getName()} has none; one that is "
                     "not reciprocal has no virial either. For the pressure of the other forces, give that one a force "

@@ -89,10 +89,10 @@ class GSDReporter:
             vars(part).update(values)
         frame.configuration.step, frame.configuration.dimensions = state.getStepCount(), dimensions
         frame.configuration.box, frame.particles.position, frame.particles.image = _wrapped(positions, box, dimensions)
-        if recipe is None or recipe.inertial:
-            frame.particles.velocity = bare(state.getVelocities(asNumpy=True))
-        if ours and recipe and variables.direction_variables(recipe):
-            frame.particles.orientation = _quaternions(orientations.get(ours))
+        # Whatever a frame leaves out, a reader takes from the first.
+        frame.particles.velocity = bare(state.getVelocities(asNumpy=True)) * (recipe is None or recipe.inertial)
+        swims = ours and recipe and variables.direction_variables(recipe)
+        frame.particles.orientation = _quaternions(orientations.get(ours) if swims else np.zeros_like(positions))
         frame.log["time"] = np.array([bare(state.getTime())], float)
         with self._open() as trajectory:
             trajectory.append(frame)

@@ -179,12 +179,17 @@ class Observer:
             plain_step(integrator, 1)
             integrator.setGlobalVariableByName(STARTED, 0)  # The next step draws the noise and the drives afresh.
             plain_step(integrator, 1)
+            for name, value in dict(binding.context.getParameters()).items():
+                binding.context.setParameter(name, 1.1 * value or 0.1)
             return self._values(self._positions[None])[0]
 
         return float(np.abs(binding.trial(stepped) - self.first).max())
 
     def is_live(self, binding: Binding, integrator: openmm.CustomIntegrator | None = None) -> bool:
-        """Tell whether Φ reads the Context, or the variables of an `integrator` in it, and not only its argument."""
+        """Tell whether Φ reads the Context, and not only its argument.
+
+        Given the `integrator`, reading that or a global parameter counts too.
+        """
         if isinstance(self._observable, Bound):
             return False
         scatter = self._scatter(binding)

@@ -37,8 +37,8 @@ class Result(Tabular):
     time
         The lags in ps, from one report interval or minLag to maxLag. Beyond 32 reports they are about geometric.
     checks
-        Maps "drift", "length" and "plateau" to a `Check`, and "weights", "isotropy", "flow" and "probe" if they fail.
-        Each that failed is also issued as a `ReliabilityWarning`.
+        Maps "drift", "length" and "plateau" to a `Check`, and "weights", "isotropy", "flow", "probe" and "hold" if
+        they fail. Each that failed is also issued as a `ReliabilityWarning`.
     parameters
         Every setting of the integrator, System and reporter that replicas must share, in OpenMM's units.
     provenance

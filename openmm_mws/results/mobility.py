@@ -152,15 +152,17 @@ class MobilityResult(Result):
         self._own_drifts = bool(unlike.any())
         pulled = any(run.monitor_sums.shape[1] == len(checks.MONITORS) for run in self._runs)
         unmeasured = weightless and not probed
-        own = np.diag(self.diffusionTensor.value) if sums.tensor else diffusion.value
         further = {
             "weights": Check(False, weightless, no_weight(weightless)) if weightless and unmeasured else None,
             "isotropy": None if sums.tensor else isotropy,
             "flow": None
             if about_mean
             else checks.flow(self.driftVelocity, unlike.item(), self.diffusion, self.time[-1], pulled=pulled),
-            "probe": probed.check(own) if probed else None,
         }
+        if probed:
+            tensors = (self.diffusionTensor, self.probeMobilityTensor) if sums.tensor else ()
+            own = [np.diag(each.value) for each in tensors] or [diffusion.value, self.probeMobility.value]
+            further |= {"probe": probed.check(*own), "hold": probed.check_hold(self.probeMobility)}
         found = {name: check for name, check in further.items() if check is not None}
         if unmeasured:
             return [diffusion], {"plateau": plateau, **found}

@@ -5,11 +5,11 @@ import numpy as np
 from .._types import Array, Json
 from ..statistics import mobility
 from ..statistics.checks import Check
-from ..statistics.estimate import Average
+from ..statistics.estimate import Average, Estimate
 from ..statistics.probe import Probing
 
-#: The Probe's own share of D may be this much of what is left. It changes that rest too, by up to about as much.
-_LARGEST_SHARE = 0.1
+#: What the Probe may add to D, as a share of it.
+LARGEST_SHARE = 0.1
 
 
 class Probed:
@@ -43,16 +43,39 @@ class Probed:
         x = time / self._hold
         return x * x / 2 if x < 1e-4 else float(x + np.expm1(-x))
 
-    def check(self, diffusion: Array) -> Check | None:
-        """Fail if the Probe is strong beside the `diffusion` that is left: D, or its diagonal."""
-        own = np.diag(self._diffusion)
-        pairs = zip(own if np.ndim(diffusion) else [own.mean()], np.atleast_1d(diffusion), strict=True)
-        taken, left = max(pairs, key=lambda pair: pair[0] - _LARGEST_SHARE * pair[1])
-        if not taken > _LARGEST_SHARE * left:
+    def check(self, diffusion: Array, mobility: Array) -> Check | None:
+        """Fail if the Probe is strong beside the `diffusion` that is left. It and the `mobility` may be for each axis.
+
+        The statistic is the share that was taken out, over what is left.
+        """
+        taken = np.diag(self._diffusion) if np.ndim(diffusion) else np.diag(self._diffusion).mean()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # The mean mobility gives that share. It is largest if some bodies are free and the rest are held.
+            most = np.ravel(taken * np.fmax(1, self._free / np.abs(mobility)))
+            shares, left = np.ravel(taken / np.maximum(diffusion, 0)), np.ravel(diffusion)
+        worst = int(np.argmax(most - LARGEST_SHARE * left))
+        if not most[worst] > LARGEST_SHARE * left[worst]:
             return None
         return Check(
             False,
-            float(taken),
-            f"The Probe may be too strong: its own share of D, {taken:.3g} nm²/ps, was taken out, and it can change "
-            f"the {left:.3g} that is left by as much, and μ by less. Use a weaker force, or test it with verify().",
+            float(shares.max()),
+            f"The Probe may be too strong for D and T_eff: it can change a D of {left[worst]:.3g} nm²/ps by as much as "
+            f"{most[worst]:.2g}, and μ by less. Use a weaker force, or test it with verify().",
+        )
+
+    def check_hold(self, mobility: Estimate) -> Check | None:
+        """Fail if the signs change so soon that the Probe heats the particles, or that it sees μ at a frequency.
+
+        A response that relaxes from the free mobility within a time τ biases μ by the difference times τ²/(hold × lag).
+        On a plateau, τ is at most a fourteenth of the longest lag.
+        """
+        longest, tolerance = self._time[-1], np.fmax(0.01 * abs(mobility.value), mobility.error)
+        needed = longest * max(0.5, abs(self._free - mobility.value) / (0.75 * 14**2 * tolerance))
+        if not self._hold < needed:
+            return None
+        return Check(
+            False,
+            float(needed / self._hold),
+            f"The Probe's holdTime of {self._hold:g} ps is too short for this mobility and maxLag, and may bias μ and "
+            f"D. Make it at least {needed:.3g} ps.",
         )

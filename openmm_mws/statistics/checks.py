@@ -99,7 +99,7 @@ def held(holds: float) -> Check | None:
         False,
         holds,
         f"The run is too short for reliable errors: it lasts {holds:.2g} times the Probe's holdTime, and should last "
-        f"{MIN_INDEPENDENT_BLOCKS} times. Twice maxLag is holdTime enough.",
+        f"{MIN_INDEPENDENT_BLOCKS} times.",
     )
 
 

@@ -35,6 +35,9 @@ def along(parameter: str, column: str, points: Sequence[tuple[Json, Estimate | N
     found, bends = np.full((2, len(points)), np.nan), []
     for whole in lines.values():
         line = sorted((place, index) for place, index in whole if index in known)
+        if len(line) == 2 < len(whole):
+            message = f"Only two values of {parameter!r} have a {column} at {brief(points[line[0][1]][0])}"
+            warnings.warn(f"{message}, so both get the slope at their middle.", ReliabilityWarning, stacklevel=3)
         x = np.array([place for place, _ in line])
         y, errors = (np.array([getattr(known[index], part) for _, index in line]) for part in ("value", "error"))
         for k, (_, index) in enumerate(line if len(line) > 1 else ()):

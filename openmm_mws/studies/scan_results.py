@@ -29,6 +29,7 @@ _FLAGS = {
     "isotropy": "anisotropic",
     "flow": "flows",
     "probe": "probe too strong",
+    "hold": "hold too short",
 }
 
 

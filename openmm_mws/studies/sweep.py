@@ -72,7 +72,7 @@ class Point:
             row |= {"dt": result.parameters["stepSize"], "max_lag": float(result.time[-1]), "run_time": result.duration}
             row |= {"q6_start": self._q6("q6Start"), "q6_end": self._q6("q6End")}
             measured = {"mobility": result.mobility, "diffusion": result.diffusion, "teff_ratio": self.temperatureRatio}
-            measured |= {"probeMobility": result.probeMobility} if "probe" in result.parameters else {}
+            measured |= {name: getattr(result, name) for name in _PROBED if "probe" in result.parameters}
             further = {} if self.verification is None else self.verification.columns()
             measured |= {name: further[name] for name in _VERIFIED if name in further}
             for name, estimate in measured.items():
@@ -98,6 +98,7 @@ _COLUMNS = (
     *("q6_start", "q6_end", "status", "failure"),
 )
 
+_PROBED = ("probeMobility", "effectiveTemperature")
 _VERIFIED = ("mobility_halfStep", "mobility_realForce", "diffusion_halfStep")
 
 
@@ -207,7 +208,7 @@ def sweep(
         verdict = tuple(verifying.flags_of(verifications.values()))
         points[i] = dataclasses.replace(points[i], verification=verifications.get(LABEL), _verdict=verdict)
     driven = [name for name in DRIVE_SETTINGS if any(name in point.activity for point in points)]
-    added = [*["probeMobility"] * bool(study.probe), *_VERIFIED * bool(verify)]
+    added = [*_PROBED * bool(study.probe), *_VERIFIED * bool(verify)]
     columns = [*_COLUMNS[:3], *driven, *_COLUMNS[3:], *(name + end for name in added for end in ("", "_error"))]
     write_csv(root / grid.SUMMARY, columns, ([point._row().get(name, "") for name in columns] for point in points))
     return points

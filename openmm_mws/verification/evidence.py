@@ -30,7 +30,7 @@ class Evidence:
     strength: float | None = None
     #: Whether the strength was the default.
     chosen: bool = False
-    #: With a Probe: the weaker force over the measurement's, and whether even that fails the result's check of it.
+    #: With a Probe: the weaker force over the measurement's, and whether even its share of D is large.
     ratio: float = 0
     too_strong: bool = False
 

@@ -24,6 +24,7 @@ from ..reporters.recorder import Recorder
 from ..reporters.sampling import Subject
 from ..results import from_stored, rows_of
 from ..results.comparing import differences
+from ..results.probed import LARGEST_SHARE
 from .copying import copy_of
 from .evidence import Evidence, Fields
 from .pulling import Pulling, Wandering
@@ -195,7 +196,8 @@ class _Runs:
         found, force = _fields(result), float(np.max(weaker.force))
         real: Fields = {name: found[f"probeM{name[1:]}"] for name in ("mobility", "mobilityTensor") if name in found}
         real |= {name: each for name, each in found.items() if name.startswith(("probe", "diffusion"))}
-        ratio, too_strong = force / float(np.max(activity[index].force)), "probe" in result.checks
+        ratio, doubt = force / float(np.max(activity[index].force)), result.checks.get("probe")
+        too_strong = doubt is not None and doubt.statistic > LARGEST_SHARE
         return replace(so_far, real_force=real, strength=force, ratio=ratio, too_strong=too_strong)
 
 

@@ -196,5 +196,7 @@ def _extrapolated(strong: Samples, weak: Samples) -> tuple[Fields, Fields]:
     for name, found in response.items():
         # If the terms fall off geometrically, the next leaves this much.
         left = np.fmax(bend[name].value ** 2 - bend[name].error ** 2, 0) / (2 * np.abs(found.value).max() or 1)
-        response[name] = estimate(found.value, np.hypot(found.error, left))
+        # A force so weak that no pair ever differed says nothing. Where common noise cancels all, rounding is left.
+        least = 1e-9 * np.abs(found.value) if np.any(found.value) else np.inf
+        response[name] = estimate(found.value, np.maximum(np.hypot(found.error, left), least))
     return response, bend

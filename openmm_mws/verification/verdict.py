@@ -199,6 +199,8 @@ class Verification:
         subject, advice = f"A weaker Probe, of {self.strength:.3g},", "The Probe is too strong; use a smaller force."
         if evidence.too_strong:  # Two forces that both sweep the particles along would agree.
             return self._failed("force too strong", np.nan, f"{subject} still outweighs their own diffusion. {advice}")
+        if hold := self._result.checks.get("hold"):  # The weaker one has the same.
+            return self._failed("hold too short", hold.statistic, hold.message)
         if not self._result.parameters["weightless"]:
             advice += " If only the weights' mobility is off, do not trust that."
         check, diffusion = self._compared("force", subject, "force differs", advice), self._pairs["force"]["diffusion"]

@@ -1,0 +1,71 @@
+"""Refuse active forces and sensors that a platform would compute from positions which it has wrapped into the box."""
+
+import numpy as np
+import openmm
+
+from .._platforms import is_gpu
+from ..forces import ActiveExternalForce, ActivePairForce, active_kind
+from ..perturbations.hidden import SENSOR
+from . import reading
+from .streams import host
+
+
+def _between_pairs(forces: list[openmm.Force]) -> list[openmm.Force]:
+    return [force for force in forces if hasattr(force, "getNonbondedMethod")]
+
+
+def refuse_mixed(context: openmm.Context) -> None:
+    """Except on Reference, once one force between pairs is periodic, all of them see wrapped positions."""
+    forces = _between_pairs(context.getSystem().getForces())
+    ours = [force for force in forces if force.getName().startswith(SENSOR) or active_kind(force) is ActivePairForce]
+    if not ours or (platform := context.getPlatform().getName()) == "Reference":
+        return
+    for other in forces:
+        if (periodic := other.usesPeriodicBoundaryConditions()) != ours[0].usesPeriodicBoundaryConditions():
+            first, second = map(_called, (other, ours[0]) if periodic else (ours[0], other))
+            raise ValueError(
+                f"The {first} is periodic and the {second} is not. The {platform} platform would give both positions "
+                "that are wrapped into the box, and so wrong forces. Make both periodic or neither, or use Reference."
+            )
+
+
+def _called(force: openmm.Force) -> str:
+    return "LocalDensity or NeighborAlignment" if force.getName().startswith(SENSOR) else force.getName()
+
+
+def refuse_wrapped_fields(context: openmm.Context) -> None:
+    """A GPU wraps the positions that any Force sees, so an ActiveExternalForce must not change with a box vector."""
+    system = context.getSystem()
+    forces = system.getForces() if is_gpu(context) else []
+    if not any(force.usesPeriodicBoundaryConditions() for force in _between_pairs(forces)):
+        return
+    for field in (force for force in forces if active_kind(force) is ActiveExternalForce):
+        alone, box, count = openmm.System(), reading.box(context), system.getNumParticles()
+        for _ in range(count):
+            alone.addParticle(1)
+        alone.setDefaultPeriodicBoxVectors(*box)
+        alone.addForce(openmm.XmlSerializer.clone(field))
+        twin = _on_reference(alone)
+        for name in twin.getParameters():
+            twin.setParameter(name, context.getParameter(name))
+        found = []
+        for where in np.random.default_rng(0).random((1 + 500 // count, count, 3)) @ box:
+            found.append([_forces_at(twin, where + shift) for shift in (np.zeros(3), *box)])
+        here, *images = np.nan_to_num(np.swapaxes(found, 0, 1))
+        # A field with a step may differ at a point or two that lie on it.
+        if np.sum(np.abs(np.array(images) - here) > 1e-3 * np.abs(here).max()) > 2:
+            raise ValueError(
+                f"The {field.getName()} does not have the period of the box, and the "
+                f"{context.getPlatform().getName()} platform wraps the positions that it sees. "
+                "Use a periodic field, a System without periodic forces, or the CPU platform."
+            )
+
+
+def _on_reference(system: openmm.System) -> openmm.Context:
+    platform = openmm.Platform.getPlatformByName("Reference")
+    return host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
+
+
+def _forces_at(context: openmm.Context, where: np.ndarray) -> np.ndarray:
+    context.setPositions(where)
+    return reading.forces(context)
