@@ -1,6 +1,7 @@
 """What a scan and the command add to their runs: derivatives along an axis, and `verify`."""
 
 import csv
+import json
 import shutil
 
 import numpy as np
@@ -95,8 +96,8 @@ def test_an_axis_that_has_no_derivative_is_named(tmp_path):
 
 
 def corrugated(seed, dt):
-    system = s.particles(150)
-    system.addForce(s.external(150, "depth*(cos(3*x) + cos(3*y))", depth=0.8 * s.KT))
+    system = s.particles(250)
+    system.addForce(s.external(250, "depth*(cos(3*x) + cos(3*y))", depth=0.8 * s.KT))
     sim = s.simulation(system, s.seeded(s.integrator(s.BASIC["white"], dt, dimensions=2), seed), "compiled")
     sim.reporters.append(mws.MobilityReporter(None, round(0.16 / dt), 1.6, startStep=300))
     return sim
@@ -158,9 +159,9 @@ def test_a_finished_run_keeps_its_result_without_its_checkpoint_or_its_build(tmp
 @pytest.mark.slow
 def test_the_fluids_calibrated_step_is_not_held_to_a_trial(tmp_path, capsys):
     line = "mobility --noise=white --particles=200 --max-lag=0.05 --time=1 --equilibration=0.2 --seed=1 --verify"
-    for name, step in (("default", []), ("long", ["--dt=2.8e-4"])):
-        assert main([*line.split(), *step, "--output", str(tmp_path / name)]) == 0
-        assert ("recommendStep" in capsys.readouterr().out) == bool(step)
+    assert main([*line.split(), "--output", str(tmp_path)]) == 0
+    assert "recommendStep" not in capsys.readouterr().out
+    assert json.loads((tmp_path / "mobility.verified").read_text().splitlines()[1])["longest"] < 2e-4 / 1.3
 
 
 def test_the_command_probes_and_verifies(tmp_path, capsys):

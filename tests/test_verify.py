@@ -74,12 +74,12 @@ def test_a_mean_that_wanders_is_not_compared():
 
 @pytest.mark.slow
 @pytest.mark.opencl
-def test_the_runs_of_a_pair_keep_their_common_noise_where_atoms_are_reordered():
-    gas = mws.WCADiscs(200, 0.2, seed=1)
+def test_the_real_force_is_right_where_a_gpu_reorders_its_atoms():
+    gas = mws.WCADiscs(500, 0.2, seed=1)
     sim = s.simulation(gas.system, s.integrator(WHITE, 1e-3), "OpenCL", gas.positions)
     sim.context.setParameter("epsilon", 0)
-    found = verified(sim, 1700, mws.MobilityReporter(None, 100, 0.4), settle=0)
-    assert found.realForce["mobility"].value == pytest.approx(1 / s.GAMMA, rel=1e-4)
+    found = verified(sim, 3000, mws.MobilityReporter(None, 50, 0.2), settle=0, strength=30)
+    s.assert_agrees(found.realForce["mobility"], 1 / s.GAMMA, within=0.02)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import openmm
 
 from .._arguments import bare
 from ..errors import ReliabilityWarning
-from ..forces.frozen import PAIR, frozen
+from ..forces.frozen import PAIR
 from ..perturbations.hidden import SENSOR, SWITCH
 
 #: The force group of an integrator's first sensor. Further ones have those below it.
@@ -32,7 +32,7 @@ def encoded(direction: str) -> str:
 
 _DECODED = (
     "((x1 - mws_x1)*(1 - 2*mws_left)*(1 - mws_t^2) + (y1 - mws_y1)*2*mws_t)/(1 + mws_t^2)",
-    f"; mws_t = mws_code - 2 - 4*mws_left; mws_left = step(mws_code - 4); mws_code = {frozen('z2', 80)}/{LENT!r}",
+    f"; mws_t = mws_code - 2 - 4*mws_left; mws_left = step(mws_code - 4); mws_code = mws_z2/{LENT!r}",
 )
 
 

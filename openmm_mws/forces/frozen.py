@@ -5,7 +5,7 @@ the energy ``-(x - frozen(x))*G`` gives the force G along x, if G is made of fro
 """
 
 
-def frozen(coordinate: str, bits: int = 40) -> str:
+def frozen(coordinate: str, bits: int = 80) -> str:
     """Return the expression for a coordinate that is frozen to so many binary places."""
     return f"floor({coordinate}*2^{bits})/2^{bits}"
 

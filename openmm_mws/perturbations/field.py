@@ -82,7 +82,8 @@ def refuse_aperiodic(texts: Sequence[str], context: openmm.Context) -> None:
 
 def _potential(components: Sequence[str]) -> str:
     """Return an energy whose force is the field, gradient or not."""
-    fixed = {axis: f"({frozen(axis)})" for axis in AXES}
+    # Stored results know this Force by its text, which thus keeps its 40 places.
+    fixed = {axis: f"({frozen(axis, 40)})" for axis in AXES}
     terms = (
         f"{axis}*{portable(parse(text), fixed, one='step(x*x)')}" for axis, text in zip(AXES, components, strict=True)
     )

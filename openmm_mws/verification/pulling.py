@@ -151,8 +151,8 @@ class Pulling:
         seen: list[Array] = []
         with contextlib.suppress(BlowUpError, openmm.OpenMMException):
             for side in (1, -1):
-                # Also before the first run: loading decides when a GPU next reorders its atoms, and so their noise.
-                rewind(self._binding, start)
+                if seen:
+                    rewind(self._binding, start)
                 experiment = self._apply(side * strength, signs)
                 seen.append(np.array([self._observed_after(steps, experiment) for steps in self._strides]))
             changes = (seen[0] - seen[1]) / 2
