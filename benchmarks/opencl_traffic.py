@@ -12,12 +12,14 @@ import tempfile
 from pathlib import Path
 
 import openmm
-from sensing import MODELS, discs
+from sensing import SENSES, discs
 from step_cost import brownian
 
 import openmm_mws as mws
 from openmm_mws.studies.run import make_simulation
 from openmm_mws.studies.settings import Settings
+
+MODELS = ("plain", *SENSES, "active WCA")
 
 
 def run(case: str, steps: int) -> None:

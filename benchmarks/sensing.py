@@ -5,9 +5,9 @@
 The discs are at density 0.5, with speed 12 and D_r = 3. Whatever reaches beyond contact has about ten neighbours.
 """
 
-import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import openmm
@@ -72,13 +72,18 @@ def compare(platform: str, settle: int, steps: int) -> None:
         print(f"{platform:<9} {model:<19} {1e6 * costs[model]:8.1f} µs  {costs[model] / costs[other]:.2f} × {other}")
 
 
+def kilobytes() -> int:
+    """Return the memory that this process holds, on Linux."""
+    return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0])
+
+
 def alone(model: str, count: int) -> None:
-    """Print the time and the peak memory for each particle, beyond that of a small system which has run before it."""
+    """Print the time and the memory for each particle, beyond that of a small system which has run before it."""
     discs(model, 100).step(10)
-    before, simulation = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, discs(model, count)
+    before, simulation = kilobytes(), discs(model, count)
     simulation.step(1500)
     cost = core_seconds({0: simulation.step}, max(300, 4_000_000 // count), 3)[0]
-    memory = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / count
+    memory = (kilobytes() - before) / count
     print(f"{model:<19} {count:>7} discs: {1e9 * cost / count:5.1f} ns a step and {memory:.1f} kB for each", flush=True)
 
 

@@ -14,7 +14,7 @@ import openmm_mws as mws
 
 QUICK = "--quick" in sys.argv
 COUNT, SIDE, DT, LAG = 36, 6, 0.015, 6 if QUICK else 90
-RATES, STEPS = ([0.2, 1], 10_000) if QUICK else ([0, 0.2, 0.4, 0.55, 0.7, 0.85, 1, 1.2], 4_000_000)
+RATES, STEPS = ([0.2, 1], 10_000) if QUICK else ([0, 0.2, 0.4, 0.55, 0.7, 0.85, 1, 1.2], 2_000_000)
 
 
 def polarisation(positions, directions):

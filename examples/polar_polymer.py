@@ -11,7 +11,7 @@ import openmm_mws as mws
 
 QUICK = "--quick" in sys.argv
 BEADS, SPRING, MOTOR, DT = 6, 4, 1.5, 0.004
-CHAINS, LAG, STEPS = (4, 2, 10_000) if QUICK else (100, 12, 1_000_000)
+CHAINS, LAG, STEPS = (4, 2, 10_000) if QUICK else (100, 15, 700_000)
 
 
 def build(seed, repulsion):
@@ -41,7 +41,7 @@ def build(seed, repulsion):
 shares = ((SPRING + MOTOR / 2) / (SPRING - MOTOR / 2)) ** np.arange(BEADS)
 figure, ax = pyplot.subplots(figsize=(5.5, 3.6), layout="constrained")
 ax.plot(range(BEADS), shares / shares.sum(), "k--", label="Rouse chain, exact")
-for point in mws.scan(build, {"repulsion": [0, 5]}, "polar_polymer", steps=STEPS):
+for point in mws.scan(build, {"repulsion": [0, 1.5]}, "polar_polymer", steps=STEPS):
     found = [result.mobility for result in point.results.values()]
     print(point.parameters, *found, *point.flags, sep="\n  ")
     label = "with excluded volume" if point.parameters["repulsion"] else "Rouse chain"

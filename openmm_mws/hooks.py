@@ -41,14 +41,16 @@ def _make(original: Method, context: openmm.Context, *args: Any) -> None:
     system, integrator = (*args, None, None)[:2]
     valid = isinstance(system, openmm.System) and isinstance(integrator, openmm.Integrator)
     members = ours(integrator) if valid else []
-    if members:
+    if valid:
         sensing.remove_unused(system, members)
     for member in members:
         making.prepare(restore(member), system, bound=Binding.driving(member) is not None)
+    if valid:
+        given = args[2].getName() if len(args) > 2 and isinstance(args[2], openmm.Platform) else "default"
+        periodicity.refuse_mixed(system, given)
     host.watching(lambda: original(context, *args))
     if valid:
         sensing.note_made(context)
-        periodicity.refuse_mixed(context)
     if valid and not members:  # Ours wait for their first step, by which the box and the parameters are set.
         periodicity.refuse_wrapped_fields(context)
     if members:
@@ -64,15 +66,15 @@ def _reinitialize(original: Method, context: openmm.Context, preserveState: bool
         if _OUTER in vars(context):
             outer, force = getattr(context, _OUTER)
             _amend(outer, force, None)
+        periodicity.refuse_mixed(context.getSystem(), context.getPlatform().getName())
         host.watching(lambda: original(context, preserveState))
         sensing.note_made(context)
-        periodicity.refuse_mixed(context)
         return
     for member in binding.members:
         making.prepare(member, context.getSystem(), bound=True)
+    periodicity.refuse_mixed(context.getSystem(), context.getPlatform().getName())
     loading.reinitialize(binding, preserveState, lambda: original(context, preserveState))
     sensing.note_made(context)
-    periodicity.refuse_mixed(context)
 
 
 @_wraps("setState", openmm.Context)

@@ -135,6 +135,23 @@ def test_a_probe_on_particles_of_unlike_mobility_fails_a_check_where_it_biases_t
     assert result.checks["probe"].statistic < 0.1
 
 
+def test_the_checks_know_of_the_neighbours_probes_and_of_inertia():
+    """A heavy tracer is pushed by the probes of ten light beads, and a free particle's response takes 1/γ to rise."""
+    system, springs = s.particles(220, np.tile([30.0] + [1] * 10, 20)), openmm.HarmonicBondForce()
+    for i in (i for i in range(220) if i % 11):
+        springs.addBond(i - i % 11, i, 0, 3)
+    system.addForce(springs)
+    sim = s.simulation(system, s.integrator(WHITE, 0.1, activity=mws.Probe(0.5, 20)), "compiled")
+    tracers = s.measure(sim, 20_000, mws.MobilityReporter(None, 10, 10, atomSubset=range(0, 220, 11)), settle=100)
+    assert tracers.checks["probe"].statistic < 0.1
+    stepper = s.integrator(WHITE, 0.1, True, 0, 1, activity=[mws.RunAndTumble(3, 2), mws.Probe(1, 3.5)])
+    free = s.measure(
+        s.simulation(s.particles(200), stepper, "compiled"), 3000, mws.MobilityReporter(None, 5, 7), settle=100
+    )
+    assert free.mobility.value < 0.99 / s.MASS
+    assert "hold" in free.checks
+
+
 def test_signs_that_outlast_the_blocks_fail_the_length_check():
     stepper = s.integrator(WHITE, 0.05, activity=mws.Probe(0.1, 20))
     result = s.measure(s.simulation(s.particles(50), stepper), 2000, mws.MobilityReporter(None, 10, 4))

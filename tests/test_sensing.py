@@ -411,7 +411,9 @@ class Shaker(mws.Drive):
 
     def program(self, frame):
         phase = frame.name("phase")
-        program = mws.DriveProgram(frame, size=self.force, rate=self.frequency)
+        program = mws.DriveProgram(
+            frame, size=self.force, rate=np.add(self.frequency, self.sensing * self.force / s.XI)
+        )
         along = program.array("along", np.eye(3)[None, self.axis])
         program.force = f"{frame.number('force')}*{along}*cos(_z({phase}){' + _x(x)' * self.sensing})"
         program.start = [(phase, "100*gaussian")]
@@ -499,6 +501,8 @@ def test_a_drive_that_would_not_be_made_again_as_it_is_is_refused():
     for make, message in (
         (lambda: pusher(lambda self, _: self.force)(5), "one of its numbers, or the step size, in their text"),
         (lambda: pusher(lambda _, frame: frame.dt)(5), "in their text"),
+        (lambda: pusher(lambda *_: "-20*x")(5), "reads x, so its DriveProgram needs a rate"),
+        (lambda: pusher(lambda *_: "u; u = 2")(5), "no ';'"),
         (lambda: pusher()(5, axis=1), "pass all its arguments on"),
         (lambda: pusher(factor=2)(5), "unchanged"),
     ):
@@ -536,11 +540,19 @@ def test_fields_without_the_period_of_the_box_are_refused_on_a_gpu():
         if field:
             discs.system.addForce(force := mws.ActiveExternalForce(field, 0, 0))
             force.addParticle(3)
+            force.addGlobalParameter("shear", 0)
         return s.simulation(discs.system, stepper, "OpenCL", discs.positions)
 
-    for stepper in (s.langevin(), s.integrator(WHITE, 1e-4)):
+    for stepper, field in ((s.langevin(), "-y"), (s.integrator(WHITE, 1e-4), "min(x, 0)")):
         with pytest.raises(ValueError, match="ActiveExternalForce does not have the period"):
-            begun(stepper, "-y").step(1)
+            begun(stepper, field).step(1)
+    sheared = begun(s.integrator(WHITE, 1e-4), "shear*y")
+    sheared.step(1)
+    sheared.context.setParameter("shear", 1)
+    with pytest.raises(ValueError, match="ActiveExternalForce does not have the period"):
+        sheared.step(1)
+    with pytest.raises(ValueError, match=r"'step\(x\)' does not have the period"):
+        begun(s.integrator(WHITE, 1e-4, activity=swim(speedFactor="step(x)"))).step(1)
     begun(s.langevin(1e-4), f"sin({2 * np.pi / (20 / 0.3) ** 0.5}*y)").step(1)
     sim = begun(s.integrator(WHITE, 1e-4, activity=Shaker(6, 0, sensing=True)))
     with pytest.raises(ValueError, match="drive that reads x does not have the period"):
@@ -557,9 +569,20 @@ def test_a_system_keeps_no_sensor_that_nothing_uses_and_its_states_load_without_
     system.setDefaultPeriodicBoxVectors(*(3 * np.eye(3)))
     stepped(swim(steering=mws.NeighborAlignment(1, 1, periodic=True)), system)
     assert system.getNumForces() == 1
+    system.addParticle(1)
+    s.simulation(system, s.langevin())
+    assert system.getNumForces() == 0
     fresh = s.simulation(in_box(3), s.langevin())
     fresh.context.setState(state)
     assert s.positions(fresh) == pytest.approx(state.getPositions(True)._value)
+
+
+def test_replicas_merge_whatever_sensors_their_system_has_gathered():
+    system, sims = s.particles(3), []
+    for cutoff in (1, 2, 1):
+        sims.append(stepped(swim(steering=mws.NeighborAlignment(1, cutoff)), system))
+        s.measure(sims[-1], 100, mws.MobilityReporter(None, 10, 0.2))
+    assert len(mws.merge(sim.reporters[0].result() for sim in sims[::2]).provenance) == 2
 
 
 def test_a_passive_particle_may_be_where_the_speed_factor_is_negative():

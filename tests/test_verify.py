@@ -313,7 +313,7 @@ def test_what_cannot_be_verified_is_refused():
     virial = mws.ResponseReporter(None, 10, 0.4, lambda x: np.vdot(x, active.integrator.getActiveForces()._value))
     with pytest.raises(ValueError, match="reads the live Context or integrator"):
         verified(active, 300, virial)
-    energy = mws.ResponseReporter(None, 10, 0.4, lambda x: active.context.getParameter("k") * np.sum(x**2))
+    energy = mws.ResponseReporter(None, 10, 0.4, lambda x: active.context.getParameter("k") * np.sum(x**2) < 1e-3)
     with pytest.raises(ValueError, match="reads the live Context or integrator"):
         verified(active, 300, energy)
     sim.context.setParameter("k", 1)

@@ -15,7 +15,9 @@ from .._platforms import BINDING, is_gpu
 from .._types import Array
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
+from ..forces import ActiveExternalForce, active_kind
 from ..perturbations.hidden import SWITCH
+from . import periodicity, reading
 from .internals import Need, VariableReader, address, plain_load, plain_save, raise_held
 from .record import Record
 from .sensing import Senses
@@ -284,6 +286,7 @@ class Binding:
             self.executor = None
         if member is not None:
             variables.refresh(member)
+            self._check_fields()
             if steps > 0 and address(member) not in self.stepped:
                 self._senses[address(member)].check(self.context)
                 self.note_groups()
@@ -302,6 +305,17 @@ class Binding:
             for name, value in shifted.items():
                 self.context.setParameter(name, value)
             raise
+
+    def _check_fields(self) -> None:
+        """On a GPU, an active field must have the period of the box for each box and parameters that it gets."""
+        if "fields" not in self.cache:
+            forces = self.context.getSystem().getForces() if is_gpu(self.context) else ()
+            self.cache["fields"] = any(active_kind(force) is ActiveExternalForce for force in forces)
+        if self.cache["fields"]:
+            now = self.record, dict(self.context.getParameters()), reading.box(self.context).tobytes()
+            if self.cache["fields"] != now:
+                periodicity.refuse_wrapped_fields(self.context)
+                self.cache["fields"] = now
 
     def _shifted(self, member: openmm.CustomIntegrator) -> set[str]:
         """Return the parameters that a step changes to find F̂. One that OpenMM refuses half way leaves them changed."""

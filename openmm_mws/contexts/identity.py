@@ -19,6 +19,7 @@ from . import reading
 from .binding import Binding
 from .reading import Potential
 from .record import Record, sha256, xml_of
+from .sensing import Senses
 from .streams import host
 
 _PROJECTIONS = 6
@@ -27,11 +28,17 @@ _PROJECTIONS = 6
 def identify(binding: Binding, groups: int) -> Json:
     """Return the "systemDigest" and the "forceSignature" of a result's parameters. See docs/files.md."""
     record = binding.record
+    # An earlier Context may have left other sensors in the System, which do nothing here.
+    sensors = {switch for member in binding.members for switch in Senses.of(member).switches}
     digest = {
         "sha256": record.digest,
         "openmm": openmm.__version__,
         **({"python": True} if record.digest and any(force.opaque for force in record.forces) else {}),
-        "forces": [force.digest(groups) for force in record.forces],
+        "forces": [
+            force.digest(groups)
+            for force in record.forces
+            if not force.name.startswith(hidden.SENSOR) or force.name in sensors
+        ],
         "frame": sha256(repr((record.constraints, record.outline["virtual sites"]))) if record.digest else None,
     }
     return {"systemDigest": digest, "forceSignature": binding.trial(lambda: signature(binding.context, record, groups))}

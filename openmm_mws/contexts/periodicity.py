@@ -5,6 +5,7 @@ import openmm
 
 from .._platforms import is_gpu
 from ..forces import ActiveExternalForce, ActivePairForce, active_kind
+from ..perturbations.field import images_of
 from ..perturbations.hidden import SENSOR
 from . import reading
 from .streams import host
@@ -14,11 +15,11 @@ def _between_pairs(forces: list[openmm.Force]) -> list[openmm.Force]:
     return [force for force in forces if hasattr(force, "getNonbondedMethod")]
 
 
-def refuse_mixed(context: openmm.Context) -> None:
+def refuse_mixed(system: openmm.System, platform: str) -> None:
     """Except on Reference, once one force between pairs is periodic, all of them see wrapped positions."""
-    forces = _between_pairs(context.getSystem().getForces())
+    forces = _between_pairs(system.getForces())
     ours = [force for force in forces if force.getName().startswith(SENSOR) or active_kind(force) is ActivePairForce]
-    if not ours or (platform := context.getPlatform().getName()) == "Reference":
+    if not ours or platform == "Reference":
         return
     for other in forces:
         if (periodic := other.usesPeriodicBoundaryConditions()) != ours[0].usesPeriodicBoundaryConditions():
@@ -30,7 +31,8 @@ def refuse_mixed(context: openmm.Context) -> None:
 
 
 def _called(force: openmm.Force) -> str:
-    return "LocalDensity or NeighborAlignment" if force.getName().startswith(SENSOR) else force.getName()
+    name = force.getName()
+    return f"sum over neighbours {name}, of this or an earlier Context," if name.startswith(SENSOR) else name
 
 
 def refuse_wrapped_fields(context: openmm.Context) -> None:
@@ -50,14 +52,15 @@ def refuse_wrapped_fields(context: openmm.Context) -> None:
             twin.setParameter(name, context.getParameter(name))
         found = []
         for where in np.random.default_rng(0).random((1 + 500 // count, count, 3)) @ box:
-            found.append([_forces_at(twin, where + shift) for shift in (np.zeros(3), *box)])
+            found.append([_forces_at(twin, where + shift) for shift in images_of(box)])
         here, *images = np.nan_to_num(np.swapaxes(found, 0, 1))
         # A field with a step may differ at a point or two that lie on it.
         if np.sum(np.abs(np.array(images) - here) > 1e-3 * np.abs(here).max()) > 2:
             raise ValueError(
                 f"The {field.getName()} does not have the period of the box, and the "
                 f"{context.getPlatform().getName()} platform wraps the positions that it sees. "
-                "Use a periodic field, a System without periodic forces, or the CPU platform."
+                "Use a periodic field, a System without periodic forces, or the CPU platform. If the box is to be "
+                "another, give that to the System before the Context is made."
             )
 
 

@@ -19,8 +19,11 @@ from ..dynamics.sensing import HELD
 from ..perturbations.field import refuse_aperiodic
 from ..perturbations.hidden import SENSOR
 from ..perturbations.parameter import refuse_reserved
-from . import periodicity, reading
+from . import reading
 from .internals import address
+
+#: Marks a System to which sensors were added. A copy of it keeps its sensors, since a helper Context may need them.
+_ADDED = "mws_has_sensors"
 
 
 class Senses(NamedTuple):
@@ -47,6 +50,7 @@ class Senses(NamedTuple):
         """Give the System the sensors' Forces, and spare the integrator from evaluating them with the real ones."""
         for place, sensor in enumerate(self.sensors):
             sensor.add_to(system, place)
+            vars(system)[_ADDED] = True
         if self.sensors and not bound:
             integrator.setIntegrationForceGroups(reading.mask(integrator.getIntegrationForceGroups() & ~self.groups))
 
@@ -70,7 +74,6 @@ class Senses(NamedTuple):
         refuse_aperiodic(self.fields, context)
         if is_gpu(context):  # There a parameter named f takes the place of the force.
             refuse_reserved(context)
-            periodicity.refuse_wrapped_fields(context)
 
     def refuse_faults(self, integrator: openmm.CustomIntegrator, values: Mapping[str, Array]) -> None:
         """Raise ``ValueError`` if a step has met a value that it could not use. The next steps try again."""
@@ -102,6 +105,8 @@ def note_made(context: openmm.Context) -> None:
 
 def remove_unused(system: openmm.System, members: Sequence[openmm.CustomIntegrator]) -> None:
     """Take out the sensors that earlier Contexts left in a System, unless one of those still lives."""
+    if not (members or _ADDED in vars(system)):
+        return
     needed = {switch for member in members for switch in Senses.of(member).switches}
     unused = [index for index, name in _sensors_in(system).items() if name not in needed]
     if unused and address(system) in _holders.values():

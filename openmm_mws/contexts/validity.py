@@ -14,7 +14,7 @@ from ..errors import ReliabilityWarning
 from ..perturbations.activity import DRIVE
 from ..perturbations.field import refuse_aperiodic
 from ..perturbations.parameter import refuse_reserved
-from . import periodicity, reading
+from . import reading
 from .binding import Binding
 from .internals import address, plain_step
 from .record import ForceRecord
@@ -46,7 +46,6 @@ def check_dynamics(binding: Binding, reader: WeightReader) -> None:
     refuse_forces(binding, reader.recipe.inertial)
     refuse_aperiodic([text for drive in reader.forcing.drives for text in drive.fields], binding.context)
     refuse_reserved(binding.context)
-    periodicity.refuse_wrapped_fields(binding.context)
     own = zip(reader.recipe.drives, reader.forcing.drives, strict=True)
     if wraps_positions(binding.context) and any(program.senses and not drive.built_in for drive, program in own):
         _refuse_wrapped(binding, active_integrator(binding), "The force of a drive that reads x", DRIVE)

@@ -22,6 +22,10 @@ def program_of(drive: Drive, frame: Frame) -> DriveProgram:
     try:
         if program.force is None or (program.size is None and type(program).impulse is DriveProgram.impulse):
             raise ValueError("it needs a force and a size")
+        if ";" in program.force:
+            raise ValueError(
+                "its force must be one expression with no ';'. A step may have definitions, so put them there"
+            )
         program.held = program.held or program.force
         known = [*program.coefficients, *program.arrays, *(sensor.target for sensor in program.sensors)]
         known += [name for label in drive._numbers for name in (frame.name(label), f"{frame.name(label)}_factor")]
@@ -50,6 +54,11 @@ def refuse_unfaithful(drive: Drive, dimensions: int) -> None:
             f"{kind} is not the same when it is made again from {drive!r}. It must pass all its arguments on to "
             "Drive.__init__, as numbers or options, and unchanged. A subclass that acts otherwise needs a program "
             "method and a name of its own."
+        )
+    if "x" in own.motion and not stored.built_in and not own.rate and np.any(own.size):
+        raise ValueError(
+            f"{kind} reads x, so its DriveProgram needs a rate, or no step would be too long for it. Give the largest "
+            "change of its force with the position, over the friction."
         )
     if own.text != program_of(blank, Frame(0, dimensions, 1.0, False)).text:
         raise ValueError(

@@ -65,7 +65,8 @@ class DriveProgram:
         About the largest force, as one value or one for each particle. Zero marks a passive particle, and motion far
         beyond it is taken for a blow-up.
     rate
-        The fastest rate at which the force changes, in 1/ps, which `recommendStep` resolves.
+        The fastest rate at which the force changes, in 1/ps, which `recommendStep` resolves. If it reads x, that is at
+        least its stiffness over the friction.
 
     Attributes
     ----------

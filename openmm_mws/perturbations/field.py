@@ -8,7 +8,7 @@ import openmm
 
 from .._arguments import bare, brief, indices
 from .._platforms import wraps_positions
-from .._types import Json
+from .._types import Array, Json
 from ..expressions import evaluate, parse, portable
 from ..expressions.given import AXES, checked, per_dof
 from ..forces.frozen import frozen
@@ -58,19 +58,24 @@ class FieldPerturbation(Perturbation):
         refuse_aperiodic(description["components"], context)
 
 
+def images_of(box: Array) -> Array:
+    """Return no shift, and then shifts by box vectors: both ways, since a wall has one side, and near and far."""
+    return np.vstack([np.zeros(3), *(count * box for count in (1, -1, 7, -7))])
+
+
 def refuse_aperiodic(texts: Sequence[str], context: openmm.Context) -> None:
     """Raise ``ValueError`` if the platform wraps positions and an expression changes with that, at any density."""
     if not wraps_positions(context):
         return
     box, random = bare(context.getState().getPeriodicBoxVectors(asNumpy=True)), np.random.default_rng(0)
-    points = random.random((4096, 3)) @ box + np.vstack([np.zeros(3), box])[:, None]
+    points = random.random((4096, 3)) @ box + images_of(box)[:, None]
     given = dict(zip(AXES, np.moveaxis(points, 2, 0), strict=True)) | {
         "density": np.geomspace(1e-3, 1e3, 16).repeat(256)
     }
     for text in texts:
         values = np.broadcast_to(np.nan_to_num(evaluate(parse(text), given), posinf=0, neginf=0), points.shape[:2])
         # Each row of points has one density, and is held to its own scale.
-        here, *images = values.reshape(4, 16, -1)
+        here, *images = values.reshape(len(points), 16, -1)
         # A field with a step may differ at a point or two that lie on it.
         if np.sum(np.abs(np.array(images) - here) > 1e-3 * np.abs(here).max(axis=1, keepdims=True)) > 2:
             raise ValueError(

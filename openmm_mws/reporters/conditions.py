@@ -10,6 +10,7 @@ from ..contexts.weights import WeightReader
 from ..drives import Drive, StoredDrive
 from ..drives.base import numbers_of
 from ..dynamics.recipe import Recipe
+from ..perturbations.hidden import SENSOR
 
 
 def _compact(values: Array) -> float | list[float]:
@@ -39,7 +40,8 @@ def _described(drive: Drive) -> Json:
 def surroundings(binding: Binding) -> Json:
     """Return what a checkpoint would overwrite."""
     box = reading.box(binding.context).astype(np.float32).tolist() if binding.record.periodic else None
-    return {"contextParameters": dict(binding.context.getParameters()), "box": box}
+    parameters = {name: value for name, value in binding.context.getParameters().items() if not name.startswith(SENSOR)}
+    return {"contextParameters": parameters, "box": box}
 
 
 def describe(binding: Binding, integrator: openmm.CustomIntegrator, recipe: Recipe, reader: WeightReader) -> Json:

@@ -179,9 +179,12 @@ class Observer:
             plain_step(integrator, 1)
             integrator.setGlobalVariableByName(STARTED, 0)  # The next step draws the noise and the drives afresh.
             plain_step(integrator, 1)
-            for name, value in dict(binding.context.getParameters()).items():
-                binding.context.setParameter(name, 1.1 * value or 0.1)
-            return self._values(self._positions[None])[0]
+            found, parameters = [self._values(self._positions[None])[0]], dict(binding.context.getParameters())
+            for factor in (1.1, 30, -30) if parameters else ():  # An indicator may change only with a large shift.
+                for name, value in parameters.items():
+                    binding.context.setParameter(name, factor * (value or 1))
+                found.append(self._values(self._positions[None])[0])
+            return np.array(found)
 
         return float(np.abs(binding.trial(stepped) - self.first).max())
 

@@ -12,6 +12,17 @@ from ..statistics.probe import Probing
 LARGEST_SHARE = 0.1
 
 
+def _scales(parameters: Json) -> tuple[float, float]:
+    """Return the largest f²/ξ of any particle over the mean Σf² of the measured bodies, and their longest 1/γ."""
+    given = parameters["masses"], parameters["frictionCoeff"], parameters["activity"][parameters["probe"]]["force"]
+    masses, friction, force = (np.broadcast_to(each, parameters["numParticles"]) for each in given)
+    bodies = parameters.get("groups") or np.reshape(parameters["atomSubset"] or np.flatnonzero(masses), (-1, 1))
+    members, moving = np.concatenate(bodies), masses > 0
+    largest = np.max(force[moving] ** 2 / (masses * friction)[moving])
+    coasting = 1 / friction[members].min() if parameters["inertial"] else 0
+    return float(largest * len(bodies) / np.sum(force[members] ** 2)), float(coasting)
+
+
 class Probed:
     """`share` is what the Probe adds to ⟨Δx_a Δx_b⟩, (lags, axes, axes)."""
 
@@ -19,6 +30,7 @@ class Probed:
         index, self._time, self._free = parameters["probe"], time, parameters["freeMobility"]
         self._hold = parameters["activity"][index]["holdTime"]
         self._probing = Probing(sums, means, 1 + index, centred="removeDrift" in parameters)
+        self._stirring, self._coasting = _scales(parameters)
         self.share = self._probing.share()
         self._diffusion = mobility.slope(self.share, time, 0.5, 1).value / 2
 
@@ -50,8 +62,8 @@ class Probed:
         """
         taken = np.diag(self._diffusion) if np.ndim(diffusion) else np.diag(self._diffusion).mean()
         with np.errstate(divide="ignore", invalid="ignore"):
-            # The mean mobility gives that share. It is largest if some bodies are free and the rest are held.
-            most = np.ravel(taken * np.fmax(1, self._free / np.abs(mobility)))
+            # A body's own share goes as μ² f². All probes together add at most μ times the largest f²/ξ.
+            most = np.ravel(taken * np.fmax(1, self._stirring / np.abs(mobility)))
             shares, left = np.ravel(taken / np.maximum(diffusion, 0)), np.ravel(diffusion)
         worst = int(np.argmax(most - LARGEST_SHARE * left))
         if not most[worst] > LARGEST_SHARE * left[worst]:
@@ -67,10 +79,11 @@ class Probed:
         """Fail if the signs change so soon that the Probe heats the particles, or that it sees μ at a frequency.
 
         A response that relaxes from the free mobility within a time τ biases μ by the difference times τ²/(hold × lag).
-        On a plateau, τ is at most a fourteenth of the longest lag.
+        On a plateau, τ is at most a fourteenth of the longest lag. With inertia, it first rises from zero.
         """
         longest, tolerance = self._time[-1], np.fmax(0.01 * abs(mobility.value), mobility.error)
-        needed = longest * max(0.5, abs(self._free - mobility.value) / (0.75 * 14**2 * tolerance))
+        delayed = abs(self._free - mobility.value) * (longest / 14) ** 2 + abs(mobility.value) * self._coasting**2
+        needed = max(longest / 2, delayed / (0.75 * longest * tolerance))
         if not self._hold < needed:
             return None
         return Check(

@@ -1,6 +1,7 @@
 """Set a result beside what half the step and a real force gave, and judge."""
 
 import html
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -203,8 +204,18 @@ class Verification:
             return self._failed("hold too short", hold.statistic, hold.message)
         if not self._result.parameters["weightless"]:
             advice += " If only the weights' mobility is off, do not trust that."
-        check, diffusion = self._compared("force", subject, "force differs", advice), self._pairs["force"]["diffusion"]
-        if check.passed and "probe" in self._result.checks and not diffusion.resolution <= _DOUBTED:
+        check = self._compared("force", subject, "force differs", advice)
+        if not check.passed and "force differs" not in self.flags and "probe" not in self._result.checks:
+            hint = "A larger force on the Probe is less noisy, and the weights alone are verified best without one."
+            return Check(False, check.statistic, f"{check.message} {hint}")
+        diagonal = (
+            pair for name, pair in self._pairs["force"].items() if re.fullmatch(r"diffusion(Tensor_(.)\2)?", name)
+        )
+        if (
+            check.passed
+            and "probe" in self._result.checks
+            and not all(pair.resolution <= _DOUBTED for pair in diagonal)
+        ):
             message = f"{subject} cannot confirm the diffusion to {_DOUBTED:.0%}, and the result's own check doubts it."
             return self._failed("too noisy to verify", check.statistic, f"{message} Measure for longer.")
         return check
@@ -223,7 +234,11 @@ class Verification:
         if (more := len(self._columns(self.measured)) - _MOST_ROWS) > 0:
             lines.append(f"... and {more} more")
         lines += [f"{k} check: {'ok' if c.passed else 'FAILED'}. {c.message}" for k, c in self.checks.items()]
-        own = [name for name, check in self._result.checks.items() if not check.passed and name != "probe"]
+        own = [
+            name
+            for name, check in self._result.checks.items()
+            if not (check.passed or (name == "probe" and self.passed))
+        ]
         lines += [f"note: the result fails its own {' and '.join(own)} check, which these do not replace."] * bool(own)
         return "\n".join(["Verified" if self.passed else "NOT verified", *(f"  {line}" for line in lines)])
 

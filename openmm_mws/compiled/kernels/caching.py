@@ -67,8 +67,11 @@ class _Cache(caching.NullCache):
             if not compiled.library.has_dynamic_globals:  # Those are addresses in this process.
                 path, code = self._path(signature, compiled.target_context), serialize.dumps(compiled._reduce())
                 path.parent.mkdir(parents=True, exist_ok=True)
-                with replacing(path) as stream:
-                    stream.write(_seal(path, code) + code)
+                # Another process may have compiled the same meanwhile, and a scan would keep its file as a user's.
+                stored = path.read_bytes() if path.exists() else b""
+                if stored[:32] != _seal(path, stored[32:]):
+                    with replacing(path) as stream:
+                        stream.write(_seal(path, code) + code)
 
 
 def _seal(path: Path, code: bytes) -> bytes:
