@@ -13,8 +13,8 @@ from openmm import app
 import openmm_mws as mws
 
 QUICK = "--quick" in sys.argv
-COUNT, SIDE, DT, LAG = 36, 6, 0.015, 6 if QUICK else 90
-RATES, STEPS = ([0.2, 1], 10_000) if QUICK else ([0, 0.2, 0.4, 0.55, 0.7, 0.85, 1, 1.2], 2_000_000)
+COUNT, SIDE, DT, LAG = 36, 6, 0.015, 6 if QUICK else 240
+RATES, STEPS = ([0.2, 1], 10_000) if QUICK else ([0, 0.2, 0.4, 0.55, 0.7, 0.85, 1.1], 2_000_000)
 
 
 def polarisation(positions, directions):
@@ -35,7 +35,7 @@ def build(seed, rate):
     simulation = app.Simulation(app.Topology(), system, integrator, openmm.Platform.getPlatformByName("CPU"))
     simulation.context.setPositions(np.random.default_rng(seed).uniform(0, SIDE, (COUNT, 3)) * [1, 1, 0])
     mws.accelerate(simulation)
-    lag = LAG if QUICK else LAG * (0.1 + 0.9 * min(rate, 1) ** 2)  # An ordered flock turns slowly.
+    lag = LAG if QUICK else LAG * (0.04 + 0.96 * min(rate, 1) ** 3)  # An ordered flock turns slowly.
     interval = round(lag / DT / 20)
     reporter = mws.ResponseReporter(None, interval, lag, polarisation, "h", orientations=True, startStep=40 * interval)
     simulation.reporters.append(reporter)
