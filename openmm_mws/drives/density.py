@@ -37,6 +37,8 @@ class LocalDensity:
     periodic
         Whether it sees across the faces of the box. By default it does if any force of the System is periodic.
 
+    Examples
+    --------
     >>> LocalDensity(1.5, "1.5 - r")
     LocalDensity(cutoff=1.5, kernel='1.5 - r', periodic=None)
     """

@@ -26,6 +26,8 @@ class Probe(Drive):
         Begin with twice the reporter's maxLag. A mobility far below the free one needs more, which a check then
         says. The run must last eight times as long.
 
+    Examples
+    --------
     >>> Probe(force=0.15, holdTime=60)
     Probe(force=0.15, holdTime=60.0)
     """
