@@ -118,6 +118,7 @@ def test_a_polar_chain_and_a_dimer_with_unlike_springs_have_their_exact_mobility
         s.assert_agrees(result.diffusion, shares @ shares * s.KT / s.XI, within=0.01)
 
 
+@pytest.mark.slow
 def test_a_transverse_force_leaves_boltzmanns_distribution_and_takes_a_parameter_perturbation():
     """Pairs with a spring k, which is partly active. Their square distance is 2kT/k, whatever turns them."""
     count, pairs = 400, mws.ActivePairForce("-k*r", "2*k*r")
@@ -198,6 +199,7 @@ def test_a_steady_active_pull_is_no_drift_of_the_energy():
 
 
 @pytest.mark.parametrize(("curl", "noise"), [(1, WHITE), s.slow(5, WHITE), s.slow(5, mws.OUNoise(persistenceTime=2))])
+@pytest.mark.slow
 def test_a_trap_that_turns_has_its_exact_width_at_the_recommended_step(curl, noise):
     system, field = s.wells(1000), mws.ActiveExternalForce(f"-{curl * s.K}*y", f"{curl * s.K}*x", 0)
     for i in range(1000):

@@ -55,6 +55,7 @@ def test_free_swimmers_follow_the_probe_and_it_is_taken_out_of_their_diffusion(p
 
 
 @pytest.mark.parametrize("noise", ["white", "psd1"])
+@pytest.mark.slow
 def test_beside_a_bath_both_mobilities_are_reported_and_the_bath_keeps_its_temperature(noise):
     system = s.particles(1500)
     system.addForce(s.external(1500, "depth*cos(3*x)", depth=0.8 * s.KT))
@@ -69,6 +70,7 @@ def test_beside_a_bath_both_mobilities_are_reported_and_the_bath_keeps_its_tempe
         s.assert_agrees(result.effectiveTemperature, s.TEMPERATURE._value, within=0.005, bias=0.005)
 
 
+@pytest.mark.slow
 def test_groups_and_unlike_particles_count_as_they_do_for_the_weights():
     """A dimer's centre has the mobility of both frictions, and each bead too. Trapped particles have none."""
     masses = np.tile([1.0, 3.0, 2.0], 300)
@@ -92,6 +94,7 @@ def test_groups_and_unlike_particles_count_as_they_do_for_the_weights():
 
 
 @pytest.mark.parametrize("removeDrift", [False, True])
+@pytest.mark.slow
 def test_a_long_hold_is_not_taken_for_drifts_of_the_particles_own(removeDrift):
     system = s.particles(500)
     system.addForce(s.external(500, "-pull*x", pull=2 * removeDrift))
@@ -124,6 +127,7 @@ def test_a_hold_that_heats_or_misses_a_small_mobility_fails_a_check():
     s.assert_agrees(result.mobility, 1 / (50 * s.XI), within=0.04, bias=0.01)
 
 
+@pytest.mark.slow
 def test_a_probe_on_particles_of_unlike_mobility_fails_a_check_where_it_biases_their_diffusion():
     system, trap = s.particles(400), openmm.CustomExternalForce("x^2 + y^2 + z^2")
     for i in range(100, 400):
@@ -135,6 +139,7 @@ def test_a_probe_on_particles_of_unlike_mobility_fails_a_check_where_it_biases_t
     assert result.checks["probe"].statistic < 0.1
 
 
+@pytest.mark.slow
 def test_the_checks_know_of_the_neighbours_probes_and_of_inertia():
     """A heavy tracer is pushed by the probes of ten light beads, and a free particle's response takes 1/γ to rise."""
     system, springs = s.particles(220, np.tile([30.0] + [1] * 10, 20)), openmm.HarmonicBondForce()

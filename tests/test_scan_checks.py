@@ -43,6 +43,7 @@ def test_a_scan_gives_the_derivatives_by_the_persistence_time_and_the_temperatur
         _ = found[0].result.limit
 
 
+@pytest.mark.slow
 def test_a_mean_needs_no_weight_and_survives_a_checkpoint(tmp_path):
     means = []
     for resumed in (False, True):
@@ -164,6 +165,7 @@ def test_the_fluids_calibrated_step_is_not_held_to_a_trial(tmp_path, capsys):
     assert json.loads((tmp_path / "mobility.verified").read_text().splitlines()[1])["longest"] < 2e-4 / 1.3
 
 
+@pytest.mark.slow
 def test_the_command_probes_and_verifies(tmp_path, capsys):
     swimmers = "--model=discs --drive=brownian --speed=12 --rotational-diffusion=30 --particles=30 --max-lag=0.1"
     line = ["mobility", *swimmers.split(), "--equilibration=0.1", "--time=1", "--output", str(tmp_path / "run")]

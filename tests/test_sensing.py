@@ -39,7 +39,7 @@ def unit(vectors):
 
 @pytest.mark.parametrize("platform", EXECUTORS)
 @pytest.mark.parametrize(
-    ("dimensions", "tumbling", "periodic"), [(2, False, True), (2, True, False), s.slow(3, False, True)]
+    ("dimensions", "tumbling", "periodic"), [(2, False, True), s.slow(2, True, False), s.slow(3, False, True)]
 )
 def test_the_steps_are_those_of_the_equations(platform, dimensions, tumbling, periodic):
     random, count, dt, plane = np.random.default_rng(s.seed()), 60, 0.01, np.arange(3) < dimensions
@@ -120,6 +120,7 @@ def test_one_swimmer_has_its_exact_mobility_and_distribution(name):
     s.assert_agrees(mean.mean, cosine, within=0.001, bias=0.003, scale=1)
 
 
+@pytest.mark.slow
 def test_a_probe_leaves_out_the_path_of_a_drive_that_senses():
     activity = [mws.ActiveBrownian(2, 1, steering=mws.SelfAlignment(0.7)), mws.Probe(0.2 * s.XI, 20)]
     stepper = s.integrator(WHITE, 0.02, temperature=0, dimensions=2, activity=activity)
@@ -133,9 +134,9 @@ def test_a_probe_leaves_out_the_path_of_a_drive_that_senses():
     ("platform", "dimensions", "noise", "kT"),
     [
         ("compiled", 2, "white", 0),
-        ("compiled", 3, "psd1", s.KT),
+        s.slow("compiled", 3, "psd1", s.KT),
         s.slow("OpenCL", 3, "white", 0),
-        s.slow("CPU", 2, "ou", 0),
+        s.long("CPU", 2, "ou", 0),
     ],
 )
 def test_a_free_swimmer_responds_to_steering_exactly(platform, dimensions, noise, kT):
@@ -211,6 +212,7 @@ def test_real_forces_agree_with_the_weights_in_a_crowd(kind):
         s.assert_agrees(found.measured[name], found.realForce[name], within=0.045)
 
 
+@pytest.mark.slow
 def test_a_stronger_swimmer_in_a_light_field_responds_as_the_equation_says():
     model = {"depth": s.XI, "speed": 2, "diffusion": 1, "light": 0.8}
     system = s.particles(2000)
@@ -263,6 +265,7 @@ def test_it_survives_every_way_of_saving(way):
     np.testing.assert_allclose(s.positions(other), s.positions(sim), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_resumed_measurement_is_exact_and_the_system_still_serves_other_integrators(tmp_path):
     def begun():
         sim = crowd("both", 100, perturbations={"h": mws.SteeringPerturbation(1, 0, 0)})
@@ -422,6 +425,7 @@ class Shaker(mws.Drive):
 
 
 @pytest.mark.parametrize("platform", ["Reference", "compiled", s.OPENCL])
+@pytest.mark.slow
 def test_a_drive_of_ones_own(platform):
     stepper = s.integrator(s.BASIC["ou"], 0.02, dimensions=2, activity=Shaker(6, 1))
     stepper = pickle.loads(pickle.dumps(stepper))

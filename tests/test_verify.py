@@ -131,7 +131,8 @@ CASES = ["constant", "field", "force", "own parameter", "parameter", "activity",
 @pytest.mark.parametrize(
     ("name", "platform", "inertial"),
     [
-        *((name, "compiled", False) for name in CASES),
+        *(s.slow(name, "compiled", False) for name in CASES[1:]),
+        ("constant", "compiled", False),
         ("parameter", "Reference", False),
         s.slow("constant", "CPU", False),
         s.slow("field", "compiled", True),
@@ -153,6 +154,7 @@ def test_every_perturbation_is_really_applied(name, platform, inertial):
     assert not {"step too long", "force differs", "force too strong"} & set(found.flags), found
 
 
+@pytest.mark.slow
 def test_a_changed_parameter_changes_the_energy_too():
     """⟨U⟩ in a trap does not depend on its stiffness: the explicit term cancels the rest."""
     system = s.wells(30)
@@ -240,6 +242,7 @@ def test_a_force_too_weak_to_change_any_sample_is_too_noisy_and_no_contradiction
     assert found.flags == ["too noisy to verify"]
 
 
+@pytest.mark.slow
 def test_too_large_a_strength_fails_if_given_and_is_lowered_if_not(monkeypatch):
     sim, reporter = corrugated(1000), mws.MobilityReporter(None, 20, 1.6)
     assert verified(sim, 5000, reporter, strength=6).flags == ["force too strong"]

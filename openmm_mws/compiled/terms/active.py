@@ -56,7 +56,7 @@ def _pairs(force: openmm.CustomManyParticleForce, setting: Setting, table: np.nd
 
 def _sensor(force: openmm.CustomManyParticleForce, setting: Setting, roles: np.ndarray) -> Term:
     """Its force group is its own, so it sets the forces where others add to them. Its switch is only on or off."""
-    kernel, setting = kernel_of(force), setting._replace(switch=setting.parameters.index(force.getName()))
+    kernel, setting = kernel_of(force), Setting(*setting[:3], setting.parameters.index(force.getName()))
     energy = Energy(setting, kernel or "0", [], np.zeros((len(roles), 0)))
     energy.table = np.ascontiguousarray(roles.T)
     printer, (weight,) = energy.code([energy.expression], {"r": "r"}, lambda *_: "")
