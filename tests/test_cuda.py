@@ -91,6 +91,7 @@ def sensing():
     pairs, bonds = mws.ActivePairForce("k1*exp(-r)", "1/r"), mws.ActiveBondForce("r", "2")
     field = mws.ActiveExternalForce("sin(y)", "1/(2 + cos(x))", "0")
     pairs.addPerParticleParameter("k")
+    pairs.setNonbondedMethod(pairs.CutoffPeriodic)
     for i in range(12):
         pairs.addParticle([i])
     bonds.addBond(0, 1)
