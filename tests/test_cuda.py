@@ -87,9 +87,9 @@ def drives():
 
 
 def sensing():
-    system = mws.WCADiscs(12, 0.3, seed=1).system
+    system, wave = mws.WCADiscs(12, 0.3, seed=1).system, 2 * np.pi / 40**0.5
     pairs, bonds = mws.ActivePairForce("k1*exp(-r)", "1/r"), mws.ActiveBondForce("r", "2")
-    field = mws.ActiveExternalForce("sin(y)", "1/(2 + cos(x))", "0")
+    field = mws.ActiveExternalForce(f"sin({wave}*y)", f"1/(2 + cos({wave}*x))", "0")
     pairs.addPerParticleParameter("k")
     pairs.setNonbondedMethod(pairs.CutoffPeriodic)
     for i in range(12):
