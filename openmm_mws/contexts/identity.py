@@ -4,10 +4,8 @@ The record's XML is exact, but differs between versions of OpenMM and says nothi
 result also keeps the Context's forces in fixed configurations.
 """
 
-import copy
 import hashlib
 import math
-from collections.abc import Iterable
 
 import numpy as np
 import openmm
@@ -20,7 +18,6 @@ from .binding import Binding
 from .reading import Potential
 from .record import Record, sha256, xml_of
 from .sensing import Senses
-from .streams import host
 
 _PROJECTIONS = 6
 
@@ -104,14 +101,6 @@ def _potential(context: openmm.Context, where: Array, groups: int) -> Potential 
     except openmm.OpenMMException:
         return None
     return potential if np.isfinite(potential.energy) else None
-
-
-def on_reference(system: openmm.System, forces: Iterable[openmm.Force] = ()) -> openmm.Context:
-    """Return a Context for energies and forces in double precision, after adding copies of `forces` to `system`."""
-    for force in forces:
-        system.addForce(copy.deepcopy(force))
-    platform = openmm.Platform.getPlatformByName("Reference")
-    return host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
 
 
 def scatter(count: int, column: int) -> Array:

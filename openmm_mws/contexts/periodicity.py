@@ -8,7 +8,6 @@ from ..forces import ActiveExternalForce, ActivePairForce, active_kind
 from ..perturbations.field import images_of
 from ..perturbations.hidden import SENSOR
 from . import reading
-from .streams import host
 
 
 def _between_pairs(forces: list[openmm.Force]) -> list[openmm.Force]:
@@ -47,7 +46,7 @@ def refuse_wrapped_fields(context: openmm.Context) -> None:
             alone.addParticle(1)
         alone.setDefaultPeriodicBoxVectors(*box)
         alone.addForce(openmm.XmlSerializer.clone(field))
-        twin = _on_reference(alone)
+        twin = reading.on_reference(alone)
         for name in twin.getParameters():
             twin.setParameter(name, context.getParameter(name))
         found = []
@@ -62,11 +61,6 @@ def refuse_wrapped_fields(context: openmm.Context) -> None:
                 "Use a periodic field, a System without periodic forces, or the CPU platform. If the box is to be "
                 "another, give that to the System before the Context is made."
             )
-
-
-def _on_reference(system: openmm.System) -> openmm.Context:
-    platform = openmm.Platform.getPlatformByName("Reference")
-    return host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
 
 
 def _forces_at(context: openmm.Context, where: np.ndarray) -> np.ndarray:

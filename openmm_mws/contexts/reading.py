@@ -1,5 +1,7 @@
-"""Arrays from a Context."""
+"""Arrays from a Context, and a Context that is only there to be read."""
 
+import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +19,14 @@ def context_of(source: Any) -> openmm.Context:
     if not isinstance(context, openmm.Context):
         raise TypeError(f"This needs a Simulation or a Context, not {brief(source)}")
     return context
+
+
+def on_reference(system: openmm.System, forces: Iterable[openmm.Force] = ()) -> openmm.Context:
+    """Return a Context for energies and forces in double precision, after adding copies of `forces` to `system`."""
+    for force in forces:
+        system.addForce(copy.deepcopy(force))
+    platform = openmm.Platform.getPlatformByName("Reference")
+    return host.sparing(lambda: openmm.Context(system, openmm.VerletIntegrator(1), platform))
 
 
 def mask(bits: int) -> int:

@@ -13,14 +13,13 @@ from ..dynamics import variables as stored
 from ..dynamics.forcing import Forcing
 from ..dynamics.program import impulse_variable, tags, weight_variable
 from ..dynamics.recipe import Recipe
+from ..expressions.given import AXES
 from ..noise.carriers import FilteredCarrier
 from ..noise.sampled import explicit_share
 from ..statistics.response import terms_up_to
 from .activity import value_of
 from .record import Record
 from .sharing import Sharing
-
-AXES = ("x", "y", "z")
 
 
 class WeightReader:

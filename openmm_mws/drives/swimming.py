@@ -35,15 +35,15 @@ class Swimmer(Drive):
         factor = None if speedFactor is None else _checked_factor(speedFactor, sensing)
         if factor is None and sensing is not None:
             raise ValueError("sensing does nothing without a speedFactor that uses density, such as 'exp(-density)'")
-        self._steering = steerings.listed(steering)
-        STEERINGS.check(len(self._steering), "The drive")
-        self._senses = {"speedFactor": factor, "sensing": sensing, "steering": tuple(self._steering) or None}
+        steering = steerings.listed(steering)
+        STEERINGS.check(len(steering), "The drive")
+        self._senses = {"speedFactor": factor, "sensing": sensing, "steering": tuple(steering) or None}
         options = {
             "speedFactor": factor,
             "sensing": sensing and sensing._describe(),
-            "steering": [each._describe() for each in self._steering],
+            "steering": [each._describe() for each in steering],
         }
-        own = {f"steering{k}": each._values for k, each in enumerate(self._steering) if each._values is not None}
+        own = {f"steering{k}": each._values for k, each in enumerate(steering) if each._values is not None}
         super().__init__({**numbers, **own}, options={name: value for name, value in options.items() if value})
 
     @classmethod

@@ -172,15 +172,16 @@ def fit_to(integrator: openmm.CustomIntegrator, count: int) -> None:
     """
     misfits = {name: per_dof(integrator, name) for name in per_dof_names(integrator)}
     misfits = {name: values for name, values in misfits.items() if len(values) not in (1, count)}
-    for name in () if integrator.getGlobalVariableByName(STARTED) else direction_variables(recipe_of(integrator)):
+    recipe = recipe_of(integrator)
+    directions = direction_variables(recipe)
+    for name in () if integrator.getGlobalVariableByName(STARTED) else directions:
         if name in misfits and misfits[name].any():
             raise ValueError(f"There are {len(misfits[name])} orientations, but {count} particles")
-    affected = [variable for variable in settings(recipe_of(integrator)).values() if factor(variable) in misfits]
+    affected = [variable for variable in settings(recipe).values() if factor(variable) in misfits]
     uneven = [variable for variable in affected if np.ptp(misfits[factor(variable)])]
     for variable in uneven or affected * (integrator.getGlobalVariableByName(_SPARE) > 0):
         integrator.setGlobalVariableByName(variable, math.nan)
         integrator.setGlobalVariableByName(_SPARE, len(misfits[factor(variable)]))
-    directions = direction_variables(recipe_of(integrator))
     for name, values in misfits.items():
         integrator.setPerDofVariableByName(name, values[:1] * (name not in directions))
         integrator.setGlobalVariableByName(STARTED, 0)

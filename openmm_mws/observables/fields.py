@@ -12,7 +12,7 @@ import numpy as np
 import openmm
 
 from .._types import Array
-from ..contexts import identity
+from ..contexts import identity, reading
 from ..contexts.reading import Potential
 from ..contexts.record import Record
 from ..errors import ReliabilityWarning
@@ -175,7 +175,7 @@ class Carrier:
     """Moves all particles together, to see whether some Forces change."""
 
     def __init__(self, forces: Iterable[openmm.Force], record: Record) -> None:
-        self._context = identity.on_reference(record.system([]), forces)
+        self._context = reading.on_reference(record.system([]), forces)
         for name, value in dict(self._context.getParameters()).items():
             self._context.setParameter(name, value or 0.5)  # A field may be off now, and perturbed about that.
         self._lattice = identity.probes(self._context, record)[0]

@@ -77,7 +77,7 @@ class Twin:
             self.amended |= fields.remove_fields(system, met)
             left = list(filter(fields.may_hold_field, system.getForces()))
             self._suspects = fields.Carrier(left, Record.of(system)) if left else None
-        self.context = identity.on_reference(system)
+        self.context = reading.on_reference(system)
         if like is not None:
             for name in self.context.getParameters():
                 self.context.setParameter(name, like.getParameter(name))

@@ -65,7 +65,7 @@ def images_of(box: Array) -> Array:
 
 def refuse_aperiodic(texts: Sequence[str], context: openmm.Context) -> None:
     """Raise ``ValueError`` if the platform wraps positions and an expression changes with that, at any density."""
-    if not wraps_positions(context):
+    if not texts or not wraps_positions(context):
         return
     box, random = bare(context.getState().getPeriodicBoxVectors(asNumpy=True)), np.random.default_rng(0)
     points = random.random((4096, 3)) @ box + images_of(box)[:, None]

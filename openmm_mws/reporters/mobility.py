@@ -125,7 +125,7 @@ class _Experiment(Experiment):
         return self._bodies.shared(signs)[None]
 
     def lags(self, time: Array) -> Array:
-        return np.append(0, time)[list(mobility.ends_of_slope(time, 0.5, 1))]
+        return mobility.lags_of_slope(time, 0.5, 1)
 
     def response(self, signs: Array, changes: Array, lags: Array) -> dict[str, Array]:
         tensor = (changes[1] - changes[0]).T @ signs / (len(signs) * (lags[1] - lags[0]))

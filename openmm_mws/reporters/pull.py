@@ -64,7 +64,7 @@ def _across(vectors: Array, normals: Array) -> Array:
 
 def _forces_of(forces: Iterable[openmm.Force], binding: Binding) -> Callable[[Array], Array]:
     """Return what gives the forces of some Forces alone, with the Context's box and parameters."""
-    context = identity.on_reference(binding.record.system([]), forces)
+    context = reading.on_reference(binding.record.system([]), forces)
     context.setState(binding.context.getState())
     for name in context.getParameters():
         context.setParameter(name, binding.context.getParameter(name))

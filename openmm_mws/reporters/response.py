@@ -14,8 +14,9 @@ from .._types import Array, Json, PathLike, Value
 from ..contexts import reading, validity
 from ..contexts.binding import Binding
 from ..contexts.orientations import Orientations
-from ..contexts.weights import AXES, perturbation_index
+from ..contexts.weights import perturbation_index
 from ..dynamics.recipe import Recipe
+from ..expressions.given import AXES
 from ..results import ResponseResult
 from ..statistics import response
 from ..statistics.estimate import Estimate

@@ -70,10 +70,10 @@ def recorder_of(reporter: WeightReporter[Any]) -> Recorder | None:
     return None if reporter._writer is None else reporter._writer.recorder
 
 
-def twin_of(recorder: Recorder, refinement: int, start: int) -> WeightReporter[Any]:
+def twin_of(recorder: Recorder, refinement: int) -> WeightReporter[Any]:
     """Return a reporter that writes nothing, for the same long-time values at a step that is so many times shorter."""
     plan, subset = recorder.plan, None if recorder.indices is None else Subset(tuple(recorder.indices))
-    plan = replace(plan, interval=refinement * plan.interval, subset=subset, start=start, min_lag=None)
+    plan = replace(plan, interval=refinement * plan.interval, subset=subset, start=0, min_lag=None)
     return WeightReporter(recorder.request, plan, Outputs(None, None, 0))
 
 

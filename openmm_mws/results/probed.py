@@ -45,7 +45,7 @@ class Probed:
 
     def diffusion_over(self, time: float) -> Array:
         """Return what it adds to the matrix MSD/2t at a `time` far beyond the lags."""
-        first, last = np.append(0, self._time)[list(mobility.ends_of_slope(self._time, 0.5, 1))]
+        first, last = mobility.lags_of_slope(self._time, 0.5, 1)
         return (
             self._diffusion * (self._spread(time) / time) * (last - first) / (self._spread(last) - self._spread(first))
         )

@@ -45,6 +45,11 @@ def _shift(series: Array, removed: float) -> float:
     return float(abs(early.mean() - late.mean()) / max(error, 1e-7 * np.abs(series).max(), 1e-6 * removed, 1e-300))
 
 
+def threshold_among(comparisons: int, sigmas: float) -> float:
+    """Return the standard errors at which so many comparisons raise false alarms as seldom as one does at `sigmas`."""
+    return float(-special.ndtri(special.ndtr(-sigmas) / max(comparisons, 1)))
+
+
 def drift(runs: Sequence[tuple[Array, Array]]) -> Check:
     """Test each run's monitors, given as (sums, counts) by block, for a shift at its start or its end."""
     found = []
@@ -114,7 +119,7 @@ def plateau(halves: Mapping[str, tuple[Average, Average]], lags: int) -> Check:
         sigmas = np.divide(size, change.error, out=np.zeros_like(size), where=change.error > 0)
         sigmas = np.where(size > PLATEAU_TOLERANCE * np.abs(late.value).max(), sigmas, 0)
         worst = max(worst, float(sigmas.max()))
-        if sigmas.max() > -special.ndtri(special.ndtr(-PLATEAU_SIGMAS) / sigmas.size):
+        if sigmas.max() > threshold_among(sigmas.size, PLATEAU_SIGMAS):
             return Check(
                 False,
                 worst,

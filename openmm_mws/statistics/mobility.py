@@ -158,6 +158,11 @@ def ends_of_slope(time: Array, start: float, end: float) -> tuple[int, int]:
     return min(last - 1, int(np.abs(time - start * time[-1]).argmin())), last
 
 
+def lags_of_slope(time: Array, start: float, end: float) -> Array:
+    """Return the two times that `ends_of_slope` picks."""
+    return np.append(0, time)[list(ends_of_slope(time, start, end))]
+
+
 def slope(curve: Average, time: Array, start: float, end: float) -> Average:
     """Return the slope of a curve through the origin, between the lags nearest to two fractions of the longest."""
     first, last = ends_of_slope(time, start, end)

@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from .._arguments import brief
 from .._types import Array, Json
 from ..errors import ReliabilityWarning
+from ..statistics.checks import threshold_among
 from ..statistics.estimate import Estimate
 from . import values
 
@@ -46,7 +46,7 @@ def along(parameter: str, column: str, points: Sequence[tuple[Json, Estimate | N
             found[:, index] = factors @ y[near], math.hypot(*(factors * errors[near])[factors != 0])
             if 0 < k < len(line) - 1:
                 bends.append((*_bend(x[near], y[near], errors[near]), index))
-    threshold = -special.ndtri(special.ndtr(-_SIGMAS) / max(len(bends), 1))
+    threshold = threshold_among(len(bends), _SIGMAS)
     if curved := [(share, index) for share, sigmas, index in bends if share > _CURVATURE and sigmas > threshold]:
         share, index = max(curved)
         warnings.warn(

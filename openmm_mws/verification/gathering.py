@@ -178,7 +178,7 @@ class _Runs:
         experiment = recorder.request.experiment(Subject.of(validity.binding_of(context), recorder.indices))
         if watch and experiment is not None:
             self._wandering = Wandering(experiment)
-        reporter = together.twin_of(recorder, refinement, 0)
+        reporter = together.twin_of(recorder, refinement)
         reporter.attach(context)
         for done in range(0, steps, lag):
             self._advance(context, min(lag, steps - done))

@@ -5,11 +5,10 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..results import estimates_of, rows_of, unsteady_in
 from ..results.summary import Row
-from ..statistics.checks import Check
+from ..statistics.checks import Check, threshold_among
 from ..statistics.estimate import Estimate
 from .evidence import Evidence, Fields
 
@@ -27,14 +26,9 @@ LEEWAY = 1.3
 _MOST_ROWS = 30
 
 
-def _threshold(comparisons: int) -> float:
-    """Return the standard errors at which so many comparisons raise a false alarm as seldom as one does at SIGMAS."""
-    return float(-special.ndtri(special.ndtr(-SIGMAS) / max(comparisons, 1)))
-
-
 def is_curved(response: Estimate, bend: Estimate, share: float) -> bool:
     """Tell whether any component clearly depends on the strength, by that `share` of the largest."""
-    noise = (_threshold(np.size(bend.value)) - 0.5 * (share == WARY)) * np.asarray(bend.error)
+    noise = (threshold_among(np.size(bend.value), SIGMAS) - 0.5 * (share == WARY)) * np.asarray(bend.error)
     return bool(np.any(np.abs(bend.value) > np.maximum(noise, share * np.abs(response.value).max())))
 
 
@@ -130,7 +124,8 @@ class Verification:
         ours, theirs, left_out = self._columns(self.measured), self._columns(fields), unsteady_in(self._result)
         names = [n for n in theirs if n not in left_out and np.isfinite([ours[n].value, theirs[n].value]).all()]
         least = {n: 1e-9 * np.abs(row.estimate.value).max() for row in self._rows for n in estimates_of([row])}
-        return {name: _Pair(ours[name], theirs[name], _threshold(len(names)), least[name], shown) for name in names}
+        threshold = threshold_among(len(names), SIGMAS)
+        return {name: _Pair(ours[name], theirs[name], threshold, least[name], shown) for name in names}
 
     def _failed(self, flag: str, statistic: float, message: str) -> Check:
         self.flags += [flag] * (flag not in self.flags)

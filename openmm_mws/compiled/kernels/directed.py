@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import Array
-from .caching import inline, jit
+from .caching import jit
 from .pairs import BITS_PER_GRID, Box, Indices, bit_length, cells_of, range_of, rounder_for
 from .simd import bits_of, exchange, from_bits, prefer_wide_vectors, push_each, tilted_exchange, tilted_push_each
 
@@ -13,16 +13,9 @@ from .simd import bits_of, exchange, from_bits, prefer_wide_vectors, push_each, 
 _UNIT_ROUNDER = 1.5 * 2.0**20
 
 
-@inline
-def shares_of(room: Array, points: int, pairs: int) -> tuple[Array, Indices, Array, Array]:
-    """Return zeros for a force on each point, and places for the slots, a size and four scales of each pair."""
-    sums, rest, pairs = room[: 4 * points], room[4 * points :], pairs + 8
-    return sums, rest[:pairs].view(np.uint32).reshape(-1, 2), rest[pairs : 2 * pairs], rest[2 * pairs : 6 * pairs]
-
-
 @jit
 def _push_band(points: Array, sums: Array, box: Box, pairs: Indices, scales: Array, sizes: Array, band: Any) -> None:
-    """Add the pairs whose sizes are within a `band`: its least size, the least of the band above, and its rounder."""
+    """Add the pairs whose sizes are within a `band`: its least size, its greatest, and its rounder."""
     least, ceiling, rounder = band
     # Neighbouring pairs share a particle, and each would wait for the last one's sum. So four stretches take turns.
     count, tilted = np.uint64(len(sizes)), bool(box[3] or box[4] or box[5])

@@ -77,10 +77,14 @@ def room_for(size: int) -> Array:
 
 
 @inline
-def shares_of(room: Array, points: int, pairs: int) -> tuple[Array, Indices, Array, Array]:
-    """Return zeros for a force on each point, and places for the slots and two numbers of each pair, and 8 more."""
+def shares_of(room: Array, points: int, pairs: int, width: int) -> tuple[Array, Indices, Array, Array]:
+    """Return zeros for a force on each point, and places for the slots, one number and `width` more of each pair.
+
+    There are places for 8 pairs more than asked.
+    """
     sums, rest, pairs = room[: 4 * points], room[4 * points :], pairs + 8
-    return sums, rest[:pairs].view(np.uint32).reshape(-1, 2), rest[pairs : 2 * pairs], rest[2 * pairs : 3 * pairs]
+    slots = rest[:pairs].view(np.uint32).reshape(-1, 2)
+    return sums, slots, rest[pairs : 2 * pairs], rest[2 * pairs : (2 + width) * pairs]
 
 
 @jit

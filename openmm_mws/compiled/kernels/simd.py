@@ -100,6 +100,12 @@ def _load(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
     return builder.load(_address(context, builder, kind, array, row), align=8)
 
 
+def _update(context: Any, builder: Any, kind: Any, array: Any, row: Any, combine: Any, point: Any) -> None:
+    """Replace a row of an array by ``combine(row, point)``."""
+    address = _address(context, builder, kind, array, row)
+    builder.store(combine(builder.load(address, align=8), point), address, align=8)
+
+
 def _shuffled(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
     order = list(order)
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
@@ -195,8 +201,7 @@ def _push(tilted: bool) -> Any:
             apart, grid = _separation(context, builder, points, arguments, tilted), _spread(builder, added)
             force = builder.fsub(_call(builder, "fmuladd", apart, _spread(builder, factor), grid), grid)
             for row, combine in ((first, builder.fadd), (second, builder.fsub)):
-                address = _address(context, builder, forces, sums, row)
-                builder.store(combine(builder.load(address, align=8), force), address, align=8)
+                _update(context, builder, forces, sums, row, combine, force)
 
         return types.void(points, forces, types.int64, types.int64, box, types.float64, types.float64), generate
 
@@ -215,8 +220,7 @@ def _push_each(tilted: bool) -> Any:
             factors = [_spread(builder, each) for each in cgutils.unpack_tuple(builder, given)]
             for row, along, across in ((first, *factors[:2]), (second, *factors[2:])):
                 force = _call(builder, "fmuladd", apart, along, _call(builder, "fmuladd", turned, across, grid))
-                address = _address(context, builder, forces, sums, row)
-                builder.store(builder.fadd(builder.load(address, align=8), builder.fsub(force, grid)), address, align=8)
+                _update(context, builder, forces, sums, row, builder.fadd, builder.fsub(force, grid))
 
         return types.void(points, forces, types.int64, types.int64, box, scales, types.float64), generate
 
@@ -237,8 +241,7 @@ def _exchange(tilted: bool) -> Any:
             near = builder.fcmp_ordered("<", square, _spread(builder, most))
             for row, other in ((first, second), (second, first)):
                 added = builder.select(near, _load(context, builder, values, given, other), _point(builder))
-                address = _address(context, builder, sums, totals, row)
-                builder.store(builder.fadd(builder.load(address, align=8), added), address, align=8)
+                _update(context, builder, sums, totals, row, builder.fadd, added)
 
         return types.void(points, sums, types.int64, types.int64, box, values, types.float64), generate
 

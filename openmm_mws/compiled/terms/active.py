@@ -45,7 +45,7 @@ def _pairs(force: openmm.CustomManyParticleForce, setting: Setting, table: np.nd
         "new_sizes[k] = (abs(a) + abs(b) + (abs(c) + abs(d))) * r",
     ]
     pushing = [
-        "sums, near, sizes, scales = directed.shares_of(room, len(points), len(members))",
+        "sums, near, sizes, scales = pairs.shares_of(room, len(points), len(members), 4)",
         *first.before,
         *second.before,
         *batches(width, "scales[4 * total:]", [*inside, *results], ordered=True),
@@ -66,7 +66,7 @@ def _sensor(force: openmm.CustomManyParticleForce, setting: Setting, roles: np.n
     pushing += [] if roles[:, 1].all() else ["directed.silence(own, table[1], particles)"]
     if varies:
         pushing += [
-            "_, near, scales, sizes = pairs.shares_of(room, len(points), len(members))",
+            "_, near, scales, sizes = pairs.shares_of(room, len(points), len(members), 1)",
             *batches(0, "scales[total:]", [*printer.inside, f"new_sizes[k] = {weight}"]),
             "directed.add_weights(forces, own, near, sizes[:total])",
         ]

@@ -66,7 +66,7 @@ def _body(energy: Energy, expression: Expression, results: list[str]) -> list[st
     width = energy.table.shape[1]
     printer, (value,) = energy.code([expression], {"r": "r"}, lambda end, column: cell_of(width, end, column))
     return [
-        "sums, near, scales, sizes = pairs.shares_of(room, len(points), len(members))",
+        "sums, near, scales, sizes = pairs.shares_of(room, len(points), len(members), 1)",
         *printer.before,
         *batches(width, "scales[total:]", [*printer.inside, *(line.format(value) for line in results)]),
     ]
