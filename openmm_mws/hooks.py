@@ -51,6 +51,7 @@ def _make(original: Method, context: openmm.Context, *args: Any) -> None:
     host.watching(lambda: original(context, *args))
     if valid:
         sensing.note_made(context)
+        periodicity.warn_of_missed_pairs(context)
     if valid and not members:  # Ours wait for their first step, by which the box and the parameters are set.
         periodicity.refuse_wrapped_fields(context)
     if members:

@@ -96,7 +96,11 @@ def test_gsd_and_freud_read_back_what_the_context_had(platform, dimensions, tmp_
     sensing = mws.LocalDensity(1.5, periodic=True)
     drive = mws.ActiveBrownian(20, 1, speedFactor="1/(1 + density)", sensing=sensing)
     x = np.random.default_rng(s.seed()).random((40, 3)) * (np.arange(3) < dimensions) @ box
-    sim = s.simulation(in_box(40, box), s.integrator(WHITE, dimensions=dimensions, activity=drive), platform, x)
+    stepper = s.integrator(WHITE, dimensions=dimensions, activity=drive)
+    # getActiveForces asks the platform, and before OpenMM 8.6 the CPU platform misses pairs in a tilted box.
+    sim = s.simulation(in_box(40, box), stepper, platform.replace("compiled", "Reference"), x)
+    if platform == "compiled":
+        mws.accelerate(sim)
     sim.reporters.append(mws.GSDReporter(tmp_path / "run.gsd", 50, types=["big", "=small"] * 20))
     seen = []
     for _ in range(3):

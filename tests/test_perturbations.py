@@ -208,6 +208,7 @@ def test_whatever_wrapping_would_change_is_refused_on_a_gpu_platform_and_nothing
         "force": mws.ForcePerturbation(fluid.system, s.external(1, "x^2")),
         "parameter": mws.ParameterPerturbation(fluid.system, "spring"),
         "own": Squeeze(),
+        "field that is not finite in some images": mws.FieldPerturbation("0*sqrt(x)", "0", "0"),
         "local field": mws.FieldPerturbation("exp(-100*(x - 2)^2)", "0", "0"),
     }
     allowed = {

@@ -592,3 +592,17 @@ def test_replicas_merge_whatever_sensors_their_system_has_gathered():
 def test_a_passive_particle_may_be_where_the_speed_factor_is_negative():
     sim = stepped(mws.ActiveBrownian([0, 1, 1], 1, speedFactor="x + 0.9"), temperature=0)
     assert np.linalg.norm(sim.integrator.getActiveForces()._value, axis=1)[0] == 0
+
+
+def test_a_platform_that_misses_pairs_in_a_tilted_box_is_warned_of(monkeypatch):
+    def made(version, box=BOX, platform="CPU"):
+        monkeypatch.setattr(openmm, "__version__", version)
+        drive = mws.ActiveBrownian(1, 1, speedFactor="1/(1 + density)", sensing=mws.LocalDensity(1.5, periodic=True))
+        s.simulation(in_box(4, box), s.integrator(activity=drive), platform)
+
+    with pytest.warns(mws.ReliabilityWarning, match="leaves up to 1% of the pairs out of the sum over neighbours"):
+        made("8.5")
+    with s.quiet():
+        made("8.6.1")
+        made("8.5", np.diag(np.diag(BOX)))
+        made("8.5", platform="Reference")

@@ -191,7 +191,9 @@ def test_groups_stages_sites_and_a_compound_integrator_are_taken_over():
             1.5 / (4 * s.GAMMA),  # The centres move steadily, and this is the mean over the lags from 1 to 2.
         ),
     ):
-        stepper.setIntegrationForceGroups(~(1 << 3))
+        # In OpenMM 8.2 a CompoundIntegrator does not pass its groups on.
+        for each in (stepper, *([stepper.getIntegrator(1)] if name == "mobility" else [])):
+            each.setIntegrationForceGroups(~(1 << 3))
         sim = s.simulation(system, stepper)
         assert verified(sim, 600, reporter, settle=0).realForce[name].value == pytest.approx(exact, rel=1e-6)
 

@@ -1,9 +1,12 @@
 """Refuse active forces and sensors that a platform would compute from positions which it has wrapped into the box."""
 
+import warnings
+
 import numpy as np
 import openmm
 
 from .._platforms import is_gpu
+from ..errors import ReliabilityWarning
 from ..forces import ActiveExternalForce, ActivePairForce, active_kind
 from ..perturbations.field import images_of
 from ..perturbations.hidden import SENSOR
@@ -14,10 +17,28 @@ def _between_pairs(forces: list[openmm.Force]) -> list[openmm.Force]:
     return [force for force in forces if hasattr(force, "getNonbondedMethod")]
 
 
+def _ours(system: openmm.System) -> list[openmm.Force]:
+    """Return the sensors and the ActivePairForces."""
+    return [f for f in system.getForces() if f.getName().startswith(SENSOR) or active_kind(f) is ActivePairForce]
+
+
+def warn_of_missed_pairs(context: openmm.Context) -> None:
+    """Before OpenMM 8.6, a CustomManyParticleForce on the CPU platform misses some pairs in a tilted box."""
+    if context.getPlatform().getName() != "CPU" or tuple(map(int, openmm.__version__.split(".")[:2])) >= (8, 6):
+        return
+    periodic = [force for force in _ours(context.getSystem()) if force.usesPeriodicBoundaryConditions()]
+    if periodic and np.tril(reading.box(context), -1).any():
+        warnings.warn(
+            f"In a tilted box, the CPU platform of OpenMM {openmm.__version__} leaves up to 1% of the pairs out of the "
+            f"{_called(periodic[0]).removesuffix(',')}. Upgrade to OpenMM 8.6, or use another platform.",
+            ReliabilityWarning,
+            stacklevel=4,
+        )
+
+
 def refuse_mixed(system: openmm.System, platform: str) -> None:
     """Except on Reference, once one force between pairs is periodic, all of them see wrapped positions."""
-    forces = _between_pairs(system.getForces())
-    ours = [force for force in forces if force.getName().startswith(SENSOR) or active_kind(force) is ActivePairForce]
+    forces, ours = _between_pairs(system.getForces()), _ours(system)
     if not ours or platform == "Reference":
         return
     for other in forces:

@@ -73,11 +73,13 @@ def refuse_aperiodic(texts: Sequence[str], context: openmm.Context) -> None:
         "density": np.geomspace(1e-3, 1e3, 16).repeat(256)
     }
     for text in texts:
-        values = np.broadcast_to(np.nan_to_num(evaluate(parse(text), given), posinf=0, neginf=0), points.shape[:2])
+        values = np.broadcast_to(evaluate(parse(text), given), points.shape[:2]).reshape(len(points), 16, -1)
         # Each row of points has one density, and is held to its own scale.
-        here, *images = values.reshape(len(points), 16, -1)
+        finite = np.isfinite(values)
+        here, *images = np.where(finite, values, 0)
+        differs = np.abs(np.array(images) - here) > 1e-3 * np.abs(here).max(axis=1, keepdims=True)
         # A field with a step may differ at a point or two that lie on it.
-        if np.sum(np.abs(np.array(images) - here) > 1e-3 * np.abs(here).max(axis=1, keepdims=True)) > 2:
+        if np.sum(differs | (finite[1:] != finite[0])) > 2:
             raise ValueError(
                 f"The field {brief(text)} does not have the period of the box, and the "
                 f"{context.getPlatform().getName()} platform wraps the positions that it sees. "
