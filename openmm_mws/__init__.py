@@ -34,7 +34,16 @@ from .perturbations import (
 )
 from .recommend import Recommendation, recommendStep
 from .reporters import DensityReporter, GSDReporter, MobilityReporter, ResponseReporter
-from .results import DensityResult, FrequencyResult, MobilityResult, ResponseResult, load, merge
+from .results import (
+    DensityResult,
+    FrequencyResult,
+    MobilityResult,
+    ResponseResult,
+    TwoTimeResult,
+    WaitingTime,
+    load,
+    merge,
+)
 from .serialization import restore
 from .statistics.checks import Check
 from .statistics.estimate import Estimate
@@ -101,8 +110,10 @@ __all__ = [
     "SteeringField",
     "SteeringPerturbation",
     "Study",
+    "TwoTimeResult",
     "Verification",
     "WCADiscs",
+    "WaitingTime",
     "WavePerturbation",
     "WhiteNoise",
     "YukawaFluid",

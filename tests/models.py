@@ -52,3 +52,31 @@ def rigid_pair(seed, friction):
     sim = s.simulation(system, stepper, positions=np.eye(3)[:2] / np.sqrt(2))
     sim.reporters.append(mws.MobilityReporter(None, 10, 0.2))
     return sim
+
+
+class Protocol:
+    """Calls ``apply(simulation, step)`` every so many steps: in its report, or `early`, before the steps."""
+
+    def __init__(self, apply, every, early):
+        self.apply, self.every, self.early = apply, every, early
+
+    def describeNextReport(self, simulation):
+        step = simulation.currentStep
+        if self.early:
+            self.apply(simulation, step - step % self.every)
+        return {"steps": self.every - step % self.every, "periodic": False, "include": []}
+
+    def report(self, simulation, state):
+        if not self.early:
+            self.apply(simulation, simulation.currentStep)
+
+
+def quenched(seed, cooled):
+    def cool(simulation, step):
+        if step == 15:
+            simulation.integrator.setTemperature(cooled * s.TEMPERATURE)
+            simulation.context.setParameter("k", 2 * s.K)
+
+    sim = s.simulation(s.wells(20), mws.MalliavinIntegrator(s.TEMPERATURE, s.GAMMA, 0.01, mws.WhiteNoise()))
+    sim.reporters += [mws.MobilityReporter(None, 5, 0.2, waitingTimes=[0, 0.1], startStep=10), Protocol(cool, 5, False)]
+    return sim

@@ -98,6 +98,8 @@ class Binding:
         #: Those to pause when the present call returns; None while the script has control.
         self._running: list[Listener] | None = None
         self._patient = False
+        #: Those to treat as attached for the next steps alone.
+        self._once: list[Listener] = []
         self.executor: Executor | None = None
         self.renew(doubt)
         vars(context)[BINDING] = self
@@ -231,7 +233,7 @@ class Binding:
             return result
 
         def end() -> None:
-            self._running = None
+            self._running, self._once = None, []
             if self.executor is not None:
                 self.executor.stop()
                 raise_held(self.executor)
@@ -253,9 +255,14 @@ class Binding:
         if self._running is not None and listener not in self._running:
             self._running.append(listener)
 
+    def ask_again(self, listener: Listener) -> None:
+        """Ask a listener that a Simulation drives how far it may go once more, right before the next steps."""
+        if self.running and listener not in (*self.attached, *self._once):
+            self._once.append(listener)
+
     def step(self, integrator: openmm.Integrator, steps: int, advance: Callable[[int], None]) -> None:
         """Take steps of `integrator`, as OpenMM would by `advance`, stopping wherever an attached listener needs to."""
-        if self.attached or self.executor is not None:
+        if self.attached or self._once or self.executor is not None:
             count = int(steps) if isinstance(steps, float) and steps % 1 == 0 else operator.index(steps)
             self.run(lambda: self._step_and_visit(integrator, count, advance))
         else:
@@ -271,10 +278,11 @@ class Binding:
 
     def _step_and_visit(self, integrator: openmm.Integrator, steps: int, advance: Callable[[int], None]) -> None:
         while steps > 0:
-            wanted = min((listener.steps_to_next() for listener in self.attached), default=steps + 1)
+            listeners, self._once = self.attached + self._once, []
+            wanted = min((listener.steps_to_next() for listener in listeners), default=steps + 1)
             self._advance(integrator, min(steps, wanted), advance)
             if wanted <= steps:
-                for listener in self.attached:
+                for listener in listeners:
                     listener.visit()
             steps -= wanted
 

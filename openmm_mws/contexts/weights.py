@@ -1,6 +1,7 @@
 """Read the weights out of a running Context."""
 
 import math
+import re
 
 import numpy as np
 import openmm
@@ -62,9 +63,10 @@ class WeightReader:
         self.order = self._sharing.order(self._used)
         #: (order + 1, normals, N or 1, axes or 1): the weights p_jk are driven by ``channels[j]`` times `wiener`.
         self.channels = self._sharing.channels(self._used)[: self.order + 1]
-        self._delay = self.memory
+        #: The steps by which the scheme lets a force be felt late.
+        self.delay = self.memory
         if recipe.inertial and recipe.scheme == "averaged":
-            self._delay -= explicit_share(float(self.friction.mean()) * self.dt)
+            self.delay -= explicit_share(float(self.friction.mean()) * self.dt)
         self.terms = terms_up_to(self.order)
 
     def _moving(self, variables: dict[str, Array]) -> dict[str, Array]:
@@ -98,13 +100,22 @@ class WeightReader:
                 )
         return paths
 
-    def free_mobilities(self) -> Array:
-        """Return (paths, N, dimensions): what each of the `free_paths` adds to a free particle's 1/ξ."""
+    def free_mobilities(self, moved_by: "WeightReader") -> Array:
+        """Return (paths, N, dimensions): what each of the `free_paths` of a reader adds to a free particle's 1/ξ.
+
+        That reader is this one, or one whose noises have other strengths than these weights take them to have.
+        """
         shares, found = self._sharing.shares(self._used), np.zeros((len(self._carriers), len(self.xi), self.dimensions))
-        carrying = np.flatnonzero([carrier is not None for carrier in self._carriers])
-        for owner, path in enumerate(carrying):
-            found[path] = shares[self._sharing.owners == owner].sum(axis=0) * self._mobility
+        pairs = enumerate(zip(self._carriers, moved_by._carriers, strict=True))
+        for owner, (path, own, real) in enumerate((i, own, real) for i, (own, real) in pairs if own and real):
+            ratio = 1 if moved_by is self else real.amplitude[:, None] * _reciprocal(own.amplitude)
+            found[path] = shares[self._sharing.owners == owner].sum(axis=0) * self._mobility * ratio
         return found
+
+    def weighs_like(self, other: "WeightReader") -> bool:
+        """Tell whether two readers of one integrator give the same weights."""
+        mine, theirs = np.broadcast_arrays(self.channels * self._inverse, other.channels * other._inverse)
+        return np.allclose(mine, theirs, rtol=1e-12, atol=0)
 
     def driven(self) -> NDArray[np.bool]:
         """Return (drives, N): whether each drive acts on each particle."""
@@ -175,6 +186,18 @@ class WeightReader:
             ]
         )
 
+    def with_earlier_shift(self, before: dict[str, Array], after: dict[str, Array]) -> dict[str, Array]:
+        """Return the variables `after` a step, had that step's normals met each F̂'s shift of the step `before`.
+
+        Only the sums that a white noise needs are changed.
+        """
+        found = dict(after)
+        for tag in (name[4:-3] for name in before if re.fullmatch(r"mws_p\d+(part\d+)?(sites)?_d0", name)):
+            for b, (normal, _) in enumerate(self.forcing.normals):
+                name = weight_variable(tag, b, 0)
+                found[name] = before[name] + after[normal] * before[f"mws_{tag}_d0"]
+        return found
+
     def _channels_under_drives(self, name: str, wanted: NDArray[np.bool]) -> Array:
         """The weight needs as many derivatives of F̂ as its carrier's order, and a drive has one fewer than its own."""
         orders = np.array([drive.order for drive in self.forcing.drives])[:, None]
@@ -216,14 +239,14 @@ class WeightReader:
         The averaged scheme lets only part of a force through in the step that switches it on, which delays the response
         by `memory` steps, and a leapfrog kick acts up to half a step early. Extrapolating undoes both.
         """
-        if self._delay:
-            history = history[1:] + self._delay * np.diff(history, axis=0)
+        if self.delay:
+            history = history[1:] + self.delay * np.diff(history, axis=0)
         return np.array([np.diff(history, k, axis=0)[-1] / self.dt**k for k in range(self.order + 1)])
 
     @property
     def history_length(self) -> int:
         """The number of consecutive steps that `differences` needs."""
-        return self.order + (2 if self._delay else 1)
+        return self.order + (2 if self.delay else 1)
 
 
 def _reciprocal(values: Array) -> Array:

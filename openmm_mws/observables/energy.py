@@ -62,7 +62,7 @@ class SystemObservable(abc.ABC):
 
 
 class Bound:
-    """One of these observables in a Context, for as long as its box and parameters stay as they are."""
+    """One of these observables in a Context, with its box, and with the parameters that it last had to `follow`."""
 
     def __init__(self, observable: SystemObservable, context: openmm.Context) -> None:
         self._observable, self._twin = observable, observable._twin(context)
@@ -70,6 +70,13 @@ class Bound:
 
     def __call__(self, positions: Array) -> float:
         return self._observable._measure(self._twin, positions)
+
+    def follow(self, context: openmm.Context, *, anew: bool) -> None:
+        """Take over the Context's global parameters, and its forces too if they are to be copied `anew`."""
+        if anew:
+            self._twin = self._observable._twin(context)
+        for name in self._twin.context.getParameters():
+            self._twin.context.setParameter(name, context.getParameter(name))
 
     def derivative(self, positions: Array, name: str, delta: float) -> float:
         """Return its derivative by a global parameter, at fixed positions."""

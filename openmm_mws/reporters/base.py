@@ -72,7 +72,10 @@ class WeightReporter(Generic[ResultType]):
 
     def describeNextReport(self, simulation: app.Simulation) -> dict[str, Any]:
         """Tell the Simulation when to call `report`. Before the first sample, this checks that the formula holds."""
-        return {"steps": self._follow(simulation).steps_to_next(), "periodic": False, "include": ["positions"]}
+        writer = self._follow(simulation)
+        if self._plan.waits:  # A later reporter may yet change the Context, and a protocol must know at which step.
+            writer.recorder.binding.ask_again(writer)
+        return {"steps": writer.steps_to_next(), "periodic": False, "include": ["positions"]}
 
     def report(self, simulation: app.Simulation, state: openmm.State) -> None:
         """Take what is due at this step."""
@@ -128,7 +131,7 @@ class WeightReporter(Generic[ResultType]):
 def result_so_far(reporter: WeightReporter[ResultType]) -> ResultType | None:
     """Return the result without its warnings, or None if there is none yet. Its CSV is brought up to date."""
     writer = reporter._writer
-    if writer is None or writer.frames < 2:
+    if writer is None or not writer.recorder.has_result():
         return None
     writer.write_table()
     return writer.result()

@@ -63,6 +63,8 @@ class Bodies:
         self._chosen = slice(None) if np.array_equal(self.members, np.arange(len(xi))) else self.members
         self._shares: Any = None
         self._particles = len(xi)
+        #: The last arguments of `free_mobilities`, and its answer.
+        self._free: tuple[object, Array] = None, np.zeros(0)
         self.count = len(self.groups or self.members)
         if self.groups is not None:
             rows = np.repeat(np.arange(self.count), list(map(len, self.groups)))
@@ -86,10 +88,12 @@ class Bodies:
             found[:, : self._axes] = self._shares.T @ forces
         return found
 
-    def free_mobilities(self, reader: WeightReader) -> Array:
-        """Return (paths, axes): the mean response of each free path."""
-        found = self.flat(reader.free_mobilities(), power=2)
-        return found.reshape(len(found), -1, self._axes).mean(axis=1)
+    def free_mobilities(self, reader: WeightReader, moved_by: WeightReader | None = None) -> Array:
+        """Return (paths, axes): the mean of `WeightReader.free_mobilities` over the bodies."""
+        if self._free[0] != (reader, moved_by):
+            found = self.flat(reader.free_mobilities(moved_by or reader), power=2)
+            self._free = (reader, moved_by), found.reshape(len(found), -1, self._axes).mean(axis=1)
+        return self._free[1]
 
 
 class Channels:
@@ -116,7 +120,6 @@ class Channels:
             sizes = np.sqrt(bodies.flat((channels**2).sum(axis=1), power=2))
             self._scale = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
             self.coupling = np.eye(len(sizes))[:, :, None] * sizes
-        self.count = self.coupling.shape[1]
 
     def weight(self, wiener: Array) -> Array:
         """Return (channels, DOFs), from the reader's (normals, N, axes)."""

@@ -17,7 +17,6 @@ from ..errors import ReliabilityWarning
 from ..results import Stored, archive
 from ..results.comparing import differences
 from . import conditions
-from .measurement import Measurement
 from .recorder import LEAD, Recorder
 
 
@@ -76,6 +75,8 @@ def load(recorder: Recorder, saved: Stored, path: PathLike) -> Json:
         raise ValueError(
             f"{path} is a {saved.kind} {'checkpoint' if saved.place else 'result'}, not a {kind} checkpoint"
         )
+    if "first" in saved.place and saved.steady == bool(recorder.plan.waits):
+        _refuse(path, [f"waitingTimes, which only {'this reporter' if saved.steady else 'the checkpoint'} has"])
     try:
         remarks = loading.all_or_nothing(recorder.binding, lambda: _restore(recorder, saved, path))
     except (KeyError, IndexError) as error:
@@ -121,9 +122,8 @@ def _restore(recorder: Recorder, saved: Stored, path: PathLike) -> list[str]:
     in_time = place["step"] <= start and start > 0  # Until then, any change is allowed.
     if "first" in place and place["step"] >= start - LEAD:
         try:
-            measurement = Measurement(binding, recorder.plan, recorder.request, recorder.indices, saved)
-            now = measurement.parameters | measurement.edited | ({} if in_time else given)
-            _refuse(path, differences(saved.parameters, now))
+            measurement = recorder.begin(saved)
+            _refuse(path, measurement.differences_from(saved, {} if in_time else given))
         except ValueError:
             if not in_time:
                 raise

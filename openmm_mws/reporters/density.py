@@ -11,17 +11,17 @@ from .._arguments import brief, unknown
 from .._types import Array, Json, PathLike, Value
 from ..contexts import reading, validity
 from ..contexts.binding import Binding
+from ..contexts.weights import WeightReader
 from ..dynamics.recipe import Recipe
 from ..perturbations import StoredPerturbation, WavePerturbation
 from ..perturbations.base import fitted
 from ..results import DensityResult
 from ..statistics import response
-from ..statistics.correlator import Pairs
 from ..statistics.estimate import Estimate
 from .base import WeightReporter
 from .outputs import Outputs
 from .plan import Plan
-from .sampling import Experiment, Request, Sample, Sampler, Shapes, Subject, settling_of
+from .sampling import Experiment, Request, Sampler, Subject, settling_of
 
 
 class DensityReporter(WeightReporter[DensityResult]):
@@ -50,12 +50,14 @@ class DensityReporter(WeightReporter[DensityResult]):
         collective: bool = False,
         atomSubset: Any = None,
         minLag: Value = None,
+        waitingTimes: Value = None,
+        period: Value = None,
         startStep: int = 0,
         checkpointFile: PathLike | None = None,
         checkpointInterval: int | None = None,
         memoryLimit: float = 2e9,
     ) -> None:
-        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit, minLag)
+        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit, minLag, waitingTimes, period)
         if not isinstance(perturbation, str | WavePerturbation):
             raise TypeError(f"perturbation must be a WavePerturbation or its name, not {brief(perturbation)}")
         request = _Request(perturbation, bool(collective))
@@ -131,50 +133,35 @@ class _Sampler(Sampler):
     """The rows are each vector's cosine and sine, for each particle or for all together."""
 
     def __init__(self, subject: Subject, request: _Request) -> None:
-        reader, self._readers, self._collective = subject.readers[0], subject.readers, request.collective
+        reader, self._collective = subject.readers[0], request.collective
         wave, self._chosen = request.wave(reader.recipe), subject.moving()
         self._name, self._vectors = wave.name, np.array(wave.to_json()["waveVectors"])
         self._mask = np.isin(np.arange(len(reader.masses)), self._chosen).astype(float)
-        validity.check_perturbation(subject.binding, subject.integrator, wave.name)
+        self.check(subject)
         reader.refuse_silent(wave.name, self._mask > 0)
+        orders = [each.order * subject.steady for each in subject.readers]
         self.parameters = {
             "perturbation": wave.name,
             "waveVectors": self._vectors.tolist(),
             "collective": request.collective,
-            "order": reader.order,
+            "order": orders[0],
             "meanTemperature": float(reader.temperature[self._chosen].mean()),
         }
         rows = 2 * len(self._vectors) * (1 if request.collective else len(self._chosen))
-        self.shapes = [
-            Shapes((rows, 1), (len(each.terms), rows), (response.sums_per_lag(each.order), 2)) for each in self._readers
-        ]
+        self.estimators = [response.WaveEstimator(order, rows, 1) for order in orders]
         self.provenance, self.settling = {}, settling_of(reader)
 
     def _rows(self, values: Array) -> Array:
         """Turn (first, fields, particles) into (first, rows)."""
         return values.sum(axis=2) / np.sqrt(values.shape[2]) if self._collective else values.reshape(len(values), -1)
 
-    def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
-        waves = _waves(self._vectors, history[:, self._chosen])
-        values, fields = self._rows(waves)[:, :, None], range(waves.shape[1])
-        samples = []
-        for reader in self._readers:
-            weights = np.stack([reader.weights(variables, self._name, self._mask, part=i) for i in fields], axis=1)
-            products = _Products(values[-1], reader.differences(values), reader.terms)
-            samples.append(Sample(values[-1], self._rows(weights[:, :, self._chosen]), products))
-        return samples
+    def check(self, subject: Subject) -> None:
+        validity.check_perturbation(subject.binding, subject.integrator, self._name)
 
+    def values(self, history: Array) -> Array:
+        return self._rows(_waves(self._vectors, history[:, self._chosen]))[:, :, None]
 
-@dataclass(frozen=True, eq=False)
-class _Products:
-    """The sums of a response, and in a second component the square of the change, in the place of Φ₀²."""
-
-    latest: Array
-    now: Array
-    terms: list[tuple[int, int]]
-
-    def __call__(self, pairs: Pairs) -> Array:
-        sums = np.pad(response.products(pairs, self.now, self.terms), ((0, 0), (0, 0), (0, 1)))
-        change = (self.latest - pairs.origin)[:, :, 0]
-        sums[:, -2, 1] = np.vecdot(change, change) / change.shape[1]
-        return sums
+    def weights(self, reader: WeightReader, variables: dict[str, Array]) -> Array:
+        fields = range(2 * len(self._vectors))
+        weights = np.stack([reader.weights(variables, self._name, self._mask, part=i) for i in fields], axis=1)
+        return self._rows(weights[:, :, self._chosen])

@@ -1,29 +1,28 @@
-"""One steady state of one Context, and the sums that have been taken of it."""
+"""One stretch of one Context's run, and the sums that have been taken of it."""
 
+import abc
 import functools
-import hashlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from .. import noise as noises
 from .._types import Array, Json
 from ..contexts import groups, identity, validity
-from ..contexts.binding import Binding
 from ..contexts.sensing import Senses
-from ..contexts.weights import WeightReader, readers_of
-from ..dynamics import variables
+from ..contexts.weights import WeightReader
+from ..dynamics.recipe import Recipe
 from ..errors import ReliabilityWarning
 from ..results import Run, Stored
+from ..results.comparing import differences
+from ..results.stored import variant_name
 from ..statistics import writes
-from ..statistics.travel import Travel
+from ..statistics.blocks import Blocks
 from . import conditions
-from .accumulator import Accumulator
 from .lineage import Lineage
-from .plan import Plan, Schedule
-from .pull import steady_pull
+from .plan import Plan
 from .sampling import Request, Subject
 from .stability import Stability
 from .watch import Watch
@@ -34,6 +33,13 @@ STEPS_PER_ENERGY = 50
 _LOW_MSD = 0.1
 
 
+class Sums(Protocol):
+    """What one estimator keeps of earlier frames, and what it has added up."""
+
+    buffers: dict[str, Array]
+    blocks: Blocks
+
+
 @dataclass(frozen=True, eq=False)
 class Progress:
     """How far a measurement has come. It is replaced whole, so an interrupt finds a step either taken or not."""
@@ -42,86 +48,66 @@ class Progress:
     frames: int = 0
     #: Identifies the trajectory: copies of one run, however they came about, have the same.
     fingerprint: str = ""
-    #: What the sampler saw at the last few steps, and the positions at the last report.
-    history: tuple[Array, ...] = ()
+    #: The positions at the last report.
     last_report: Array | None = None
-    travel: Travel | None = None
     #: What the last frame does to the sums, which may not all have been done yet.
     pending: Sequence[writes.Write] = ()
 
 
-def _check_shortest(reader: WeightReader, interval: int, short: Sequence[int]) -> None:
-    if min([interval, *short]) == 1 and reader.memory:
-        raise ValueError(
-            f"{'minLag must be at least 2 steps' if short else 'reportInterval must be at least 2'}, because the "
-            "averaged scheme spreads a force over two steps. For a lag of a single step, give the integrator "
-            "scheme='euler'."
+P = TypeVar("P", bound=Progress)
+
+
+def warn_of_low_msd(reader: WeightReader, steps: int) -> None:
+    """Warn if the MSD at a minLag of so many steps may be too low."""
+    change = min(1, reader.forcing.fastest_rate(bath=bool(reader.temperature.any())) * reader.dt)
+    if (low := 2 * reader.memory * (1 - reader.memory) * change / steps) > _LOW_MSD:
+        warnings.warn(
+            f"The averaged scheme smooths a fast noise over two steps, so the MSD at minLag is up to {low:.0%} "
+            "low. That falls as one over the lag. Use a longer minLag, or scheme='euler'.",
+            ReliabilityWarning,
+            stacklevel=2,
         )
-    if short and reader.memory:
-        change = min(1, reader.forcing.fastest_rate(bath=bool(reader.temperature.any())) * reader.dt)
-        if (low := 2 * reader.memory * (1 - reader.memory) * change / short[0]) > _LOW_MSD:
-            warnings.warn(
-                f"The averaged scheme smooths a fast noise over two steps, so the MSD at minLag is up to {low:.0%} "
-                "low. That falls as one over the lag. Use a longer minLag, or scheme='euler'.",
-                ReliabilityWarning,
-                stacklevel=2,
-            )
 
 
-class Measurement:
-    """It is checked and complete once made. Given a checkpoint that the Context has just been set to, it goes on."""
+class Measurement(abc.ABC, Generic[P]):
+    """It is checked and complete once made. A subclass says which steps it needs, and what it does with them."""
 
-    def __init__(
-        self, binding: Binding, plan: Plan, request: Request, indices: list[int] | None, saved: Stored | None = None
-    ) -> None:
-        context, integrator = binding.context, validity.active_integrator(binding)
-        recipe = variables.recipe_of(integrator)
-        if saved is not None and not recipe.drives and len(saved.runs[0].sums) < len(recipe.variants()):
-            # This MixedNoise leaves open how its parts share the weight, and the checkpoint's fixed that.
-            recipe = replace(recipe, noise=noises.rebuild(saved.parameters["noise"]))
-        readers = readers_of(integrator, binding.record, recipe)
-        reader, earlier = readers[0], {} if saved is None else saved.runs[0].provenance
+    _sums: Sequence[Sums]
+    _progress: P
+
+    def __init__(self, subject: Subject, recipe: Recipe, plan: Plan, request: Request) -> None:
+        binding, integrator, reader = subject.binding, subject.integrator, subject.readers[0]
         validity.check_dynamics(binding, reader)
-        longest = plan.longest(reader.dt)
-        short = plan.short_lags(reader.dt)
-        _check_shortest(reader, plan.interval, short)
-        mask = groups.integrated(binding, integrator)
-        self._sampler = request.sampler(Subject(binding, integrator, readers, indices, earlier))
-        self._pull = steady_pull(binding, mask)
-        monitors = 2 + (self._pull is not None)
-        self._sums = Accumulator(longest, len(short), self._sampler.shapes, monitors, plan.memory_limit)
+        self._subject, self._plan = subject, plan
+        self._longest, self._short = plan.longest(reader.dt), plan.short_lags(reader.dt)
+        self._mask = mask = groups.integrated(binding, integrator)
+        self._sampler = request.sampler(subject)
+        #: What the test of a drift follows.
+        self._monitors = Blocks(1)
         self.parameters: Json = {
             **conditions.describe(binding, integrator, recipe, reader),
             "reportInterval": plan.interval,
-            "maxLagReports": longest,
-            "atomSubset": indices,
-            **({"shortLags": list(short)} if short else {}),
+            "maxLagReports": self._longest,
+            "atomSubset": subject.indices,
+            **({"shortLags": list(self._short)} if self._short else {}),
             **self._sampler.parameters,
         }
         self.edited = identity.as_edited(binding)
-        step = context.getStepCount()
-        first = max(plan.start, step + reader.history_length + self._sampler.settling)
-        self.schedule = Schedule(plan.interval, first, reader.history_length, short)
-        self._progress = Progress(step)
         self._read_variables = functools.partial(binding.variables_of, integrator)
         self._refuse_faults = functools.partial(Senses.of(integrator).refuse_faults, integrator)
-        self.watch = Watch(binding, integrator, mask)
+        self.watch = Watch(binding, integrator, mask, None if subject.steady else plan.start)
         self.stability = Stability(binding, reader, plan.interval, mask)
-        self.lineage = Lineage(binding, earlier.get("streams", ()))
+        self.lineage = Lineage(binding, subject.provenance.get("streams", ()))
 
-    def adopt(self, saved: Stored) -> None:
-        """Take over the sums of a checkpoint whose parameters are this measurement's."""
-        assert saved.place is not None
-        (run,), arrays = saved.runs, saved.arrays
-        self._sums.resume(run, arrays)
-        self.schedule = replace(self.schedule, first=saved.place["first"])
-        history = tuple(arrays["history"])[-self.schedule.history :]
-        frames, fingerprint = run.provenance["reports"], run.provenance["fingerprint"]
-        travel = Travel(*saved.place["travel"], *arrays["travel"]) if "travel" in arrays else None
-        self._progress = Progress(saved.place["seen"], frames, fingerprint, history, arrays.get("last_report"), travel)
+    def _refuse_beyond_limit(self, needed: int, advice: str) -> None:
+        if needed > (limit := self._plan.memory_limit):
+            raise ValueError(
+                f"The reporter would need {needed / 1e6:.4g} MB of buffers, and memoryLimit is {limit / 1e6:.4g} MB. "
+                f"Use {advice}, a shorter maxLag, an atomSubset or a smaller observable, or raise the limit."
+            )
 
     @property
-    def progress(self) -> Progress:
+    def progress(self) -> P:
         """Finishes the last frame first, if an interrupt left it half done."""
         if self._progress.pending:
             writes.apply(self._progress.pending)
@@ -129,66 +115,79 @@ class Measurement:
         return self._progress
 
     @property
+    @abc.abstractmethod
     def due(self) -> int:
         """The next step that `take` needs."""
-        return self.schedule.after(self._progress.seen)
 
+    @abc.abstractmethod
     def take(self, positions: Array) -> None:
         """Take the step that is `due`, whole or not at all."""
-        before, step = self.progress, self.due
-        seen = self._sampler.seen(positions, self._read_variables)
-        after = replace(before, seen=step, history=(*before.history, seen)[-self.schedule.history :])
-        if self.schedule.is_report(step):
-            earlier = positions if before.last_report is None else before.last_report
-            self.stability.check_motion(earlier, positions)
-            after = replace(after, last_report=positions)
-            if self.schedule.is_sample(step):
-                after = self._with_frame(after, positions - earlier)
-        elif (row := self.schedule.short_row(step)) is not None:
-            self.stability.check_motion(positions if before.last_report is None else before.last_report, positions)
-            samples = self._sampler.sample(np.array(after.history), self._read_variables())
-            after = replace(after, pending=self._sums.plan_short(before.frames - 1, row, samples))
-        self._progress = after
 
-    def _with_frame(self, progress: Progress, moved: Array) -> Progress:
-        frame, values = progress.frames, self._read_variables()
-        self.watch.check_factors(values)
-        self._refuse_faults(values)
-        samples = self._sampler.sample(np.array(progress.history), values)
-        monitors = {1: float(np.mean(moved**2))} if frame else {}
-        if frame and self._pull is not None:
-            monitors[2] = float(np.vdot(self._pull, moved))
-        if frame % -(-STEPS_PER_ENERGY // self.schedule.interval) == 0:
-            monitors[0] = self.stability.checked_energy()
-            if self._pull is not None:
-                monitors[0] += float(np.vdot(self._pull, progress.history[-1][:, :3]))
-        self.watch.audit()
-        if (places := self._sampler.places(progress.history[-1])) is not None:
-            travel = progress.travel or Travel.begun(frame, places)
-            progress = replace(progress, travel=travel.at(frame, places, self.parameters["maxLagReports"]))
-        if frame <= 1:
-            data = samples[0].origin.tobytes() + samples[0].weight.tobytes()
-            progress = replace(progress, fingerprint=hashlib.sha256(data).hexdigest()[:32])
-        return replace(progress, frames=frame + 1, pending=self._sums.plan(frame, samples, monitors))
+    @abc.abstractmethod
+    def has_result(self) -> bool: ...
+
+    def follow(self, step: int) -> None:
+        """Take note of what the watch has let the script change, as steps are about to be taken from this one."""
+
+    def is_mid_protocol(self) -> bool:
+        return self.watch.changes > 0 and not self.watch.retired
+
+    def _energy(self, positions: Array, pull: Array | None) -> float:
+        """Return the first of the monitors: the potential energy, less that of any steady pull."""
+        return self.stability.checked_energy() + (0 if pull is None else float(np.vdot(pull, positions)))
+
+    @abc.abstractmethod
+    def _own_provenance(self) -> tuple[int, Json]:
+        """Return how many frames or cycles the blocks hold, and what only this kind of measurement says of a run."""
 
     def run(self, provenance: Json) -> Run:
         """Return the sums so far, with the measurement's part of the provenance added."""
-        progress = self.progress
-        own = {"reports": progress.frames, "fingerprint": progress.fingerprint, **self.edited}
-        if progress.travel is not None and progress.last_report is not None:
-            frame = self.schedule.interval * self.parameters["stepSize"]
-            times = (progress.frames - 1 - progress.travel.frame) * frame, self.parameters["maxLagReports"] * frame
-            own |= self._sampler.travelled(progress.travel, progress.last_report, *times)
-        streams = {"streams": self.lineage.streams(max(self.watch.step, progress.seen))}
-        return self._sums.run(progress.frames, provenance | self._sampler.provenance | own | streams)
+        progress, (count, own) = self.progress, self._own_provenance()
+        own |= {"reports": progress.frames, "fingerprint": progress.fingerprint, **self.edited}
+        own["streams"] = self.lineage.streams(max(self.watch.step, progress.seen))
+        sums, counts = zip(*(each.blocks.used(count) for each in self._sums), strict=True)
+        return Run(provenance | self._sampler.provenance | own, sums, counts[0], *self._monitors.used(count))
+
+    @property
+    def _buffers(self) -> dict[str, Array]:
+        return {
+            variant_name(name, i): array for i, each in enumerate(self._sums) for name, array in each.buffers.items()
+        }
 
     def place(self) -> tuple[Json, dict[str, Array]]:
         """Return what a checkpoint needs besides the sums."""
         progress = self.progress
-        arrays = self._sums.buffers | {"history": np.array(progress.history)}
-        if progress.last_report is not None:
-            arrays["last_report"] = progress.last_report
-        place: Json = {"seen": progress.seen, "first": self.schedule.first}
-        if progress.travel is not None:
-            place["travel"], arrays["travel"] = list(progress.travel[:4]), np.array(progress.travel[4:])
-        return place, arrays
+        reported = {} if progress.last_report is None else {"last_report": progress.last_report}
+        return {"seen": progress.seen}, self._buffers | reported
+
+    def differences_from(self, saved: Stored, given: Json) -> list[str]:
+        """Name what keeps it from adopting a checkpoint. Loading that has overwritten what the script had `given`."""
+        return differences(saved.parameters, self.parameters | self.edited | given)
+
+    def adopt(self, saved: Stored) -> None:
+        """Take over the sums of a checkpoint whose parameters are this measurement's."""
+        assert saved.place is not None
+        (run,), used = saved.runs, len(saved.runs[0].counts)
+        for each, sums in zip(self._sums, run.sums, strict=True):
+            each.blocks.sums[:used], each.blocks.counts[:used] = sums, run.counts
+        shared = np.s_[:used, : min(self._monitors.sums.shape[1], run.monitor_sums.shape[1])]
+        self._monitors.sums[shared], self._monitors.counts[shared] = (
+            run.monitor_sums[shared],
+            run.monitor_counts[shared],
+        )
+        for name, buffer in self._buffers.items():
+            buffer[...] = shaped_like(buffer, name, saved.arrays)
+        self._progress = replace(
+            self._progress,
+            seen=saved.place["seen"],
+            frames=run.provenance["reports"],
+            fingerprint=run.provenance["fingerprint"],
+            last_report=saved.arrays.get("last_report"),
+        )
+
+
+def shaped_like(buffer: Array, name: str, arrays: Mapping[str, Array]) -> Array:
+    """Return the array of a checkpoint that is to take the place of a buffer."""
+    if name not in arrays or arrays[name].shape != buffer.shape:
+        raise ValueError(f"The checkpoint is damaged: its buffer {name} is missing or has another shape")
+    return arrays[name]

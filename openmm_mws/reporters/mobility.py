@@ -18,12 +18,13 @@ from ..results.mobility import no_weight
 from ..results.stored import mobility_sums
 from ..statistics import mobility, probe
 from ..statistics.estimate import Estimate
+from ..statistics.frames import Frame
 from ..statistics.travel import Travel
 from .base import WeightReporter
 from .bodies import Bodies, Channels, Groups, checked_groups
 from .outputs import Outputs
 from .plan import Plan
-from .sampling import Experiment, Request, Sample, Sampler, Shapes, Subject
+from .sampling import Carried, Experiment, Request, Sampler, Subject, for_switching
 
 
 class MobilityReporter(WeightReporter[MobilityResult]):
@@ -52,6 +53,10 @@ class MobilityReporter(WeightReporter[MobilityResult]):
     minLag
         A shortest lag below the report interval, as a time that is rounded down to whole steps. Such lags are measured
         after only some of the reports, so that they cost under a tenth more time.
+    waitingTimes, period
+        For a system that is not in a steady state. The time origins are then only these times after `startStep`, or
+        after the start of each period from then on, and `result` returns a `TwoTimeResult`. They are rounded to whole
+        steps. The script may follow a protocol; see docs/ageing.md.
     groups
         Lists of indices, or "molecules" for those of ``Context.getMolecules``. Each group counts as one particle at its
         centre of friction, with a force that is shared in proportion to friction. `atomSubset` picks whole groups.
@@ -77,6 +82,8 @@ class MobilityReporter(WeightReporter[MobilityResult]):
         controlVariate: bool = True,
         tensor: bool = False,
         minLag: Value = None,
+        waitingTimes: Value = None,
+        period: Value = None,
         groups: Any = None,
         removeDrift: bool = False,
         startStep: int = 0,
@@ -84,7 +91,7 @@ class MobilityReporter(WeightReporter[MobilityResult]):
         checkpointInterval: int | None = None,
         memoryLimit: float = 2e9,
     ) -> None:
-        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit, minLag)
+        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit, minLag, waitingTimes, period)
         chosen = None if groups is None else checked_groups(groups)
         request = _Request(bool(controlVariate), bool(tensor), bool(removeDrift), chosen)
         super().__init__(request, plan, Outputs.of(file, checkpointFile, checkpointInterval))
@@ -139,12 +146,17 @@ class _Experiment(Experiment):
 
 class _Sampler(Sampler):
     def __init__(self, subject: Subject, request: _Request) -> None:
-        self._readers, reader = subject.readers, subject.readers[0]
+        reader = subject.readers[0]
         self._bodies = bodies = Bodies(subject, request.groups)
         self._test_path = _test_path(reader, np.unique(bodies.members))
         probed = self._test_path is not None
-        weightless = _weightless(reader, np.unique(bodies.members), probed=probed)
-        self._channels = [Channels(each, bodies) for each in self._readers]
+        if probed and not subject.steady:
+            raise ValueError(
+                "A Probe gives μ only in a steady state, so it cannot be used with waitingTimes or a period. Leave it "
+                "out, and give the particles a bath or an ActiveNoise to carry the weights."
+            )
+        weightless = _weightless(reader, np.unique(bodies.members), probed=probed, steady=subject.steady)
+        self._channels = [Channels(each, bodies) for each in subject.readers]
 
         held = reader.recipe.inertial and any(force.frequency for force in reader.record.forces)
         frictions = reader.xi[bodies.members] if bodies.groups is None else [reader.xi[g].sum() for g in bodies.groups]
@@ -158,16 +170,18 @@ class _Sampler(Sampler):
         }
         if reader.activity:
             self.parameters |= {
-                "freeMobilities": [bodies.free_mobilities(each).tolist() for each in self._readers],
+                "freeMobilities": [bodies.free_mobilities(each).tolist() for each in subject.readers],
                 "weightless": weightless,
                 "driven": any(acts.any() for i, acts in enumerate(reader.driven()) if i != reader.recipe.probe),
                 **({"probe": reader.recipe.probe} if probed else {}),
             }
-        self._sums = sums = mobility_sums(reader.recipe.to_json() | self.parameters)
-        dofs = bodies.count * reader.dimensions
-        origin = 1 + sums.paths + probed, dofs
-        self.shapes = [Shapes(origin, (each.count, dofs), (sums.count,)) for each in self._channels]
-        self.provenance, self.settling = {}, 0
+        sums = mobility_sums(reader.recipe.to_json() | self.parameters, steady=subject.steady)
+        dofs, kind = bodies.count * reader.dimensions, probe.Estimator if probed else mobility.Estimator
+        self.estimators = [
+            kind(sums, dofs, each.coupling) if subject.steady else mobility.WholeEstimator(sums, dofs)
+            for each in self._channels
+        ]
+        self.provenance, self.constant = {}, True
 
     def places(self, positions: Array) -> Array:
         return self._bodies.flat(positions).reshape(self._bodies.count, -1)
@@ -175,19 +189,27 @@ class _Sampler(Sampler):
     def travelled(self, travel: Travel, positions: Array, time: float, window: float) -> Json:
         return {"travel": travel.summary(self.places(positions), time, window)} if self._bodies.count > 1 else {}
 
-    def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
-        flat, samples = self._bodies.flat, []
-        path = flat(history)
-        for reader, channels in zip(self._readers, self._channels, strict=True):
+    def values(self, history: Array) -> Array:
+        return self._bodies.flat(history)
+
+    def weights(self, reader: WeightReader, variables: dict[str, Array]) -> Array:
+        diagonal = self._bodies.flat((reader.channels * reader.wiener(variables)).sum(axis=1))
+        return np.array([diagonal[j] * (j == k) for j, k in reader.terms])
+
+    def frames(self, readers: Sequence[WeightReader], history: Array, variables: dict[str, Array]) -> Sequence[Frame]:
+        flat, path, frames = self._bodies.flat, self.values(history), []
+        for reader, channels in zip(readers, self._channels, strict=True):
             free = reader.free_paths(variables)
             now = np.concatenate([reader.differences(path)[None], flat(free)])
-            origin = np.concatenate([path[-1:], now[1:, 0]])
-            products = mobility.sampler(self._sums, origin, now, channels.coupling)
-            if self._test_path is not None:
-                origin = np.concatenate([origin, flat(self._test_path(free))[None]])
-                products = probe.sampler(self._sums, origin, products)
-            samples.append(Sample(origin, channels.weight(reader.wiener(variables)), products))
-        return samples
+            tested = [] if self._test_path is None else [flat(self._test_path(free))[None]]
+            origin = np.concatenate([path[-1:], now[1:, 0], *tested])
+            frames.append(Frame(origin, now, channels.weight(reader.wiener(variables))))
+        return frames
+
+    def carried(self, reader: WeightReader, variables: dict[str, Array], step: int, moved_by: WeightReader) -> Carried:
+        known = self._bodies.free_mobilities(reader, moved_by).ravel() * step * reader.dt
+        weights = np.hstack([for_switching(reader, self.weights(reader, variables)), [known, 0 * known]])
+        return Carried(weights, self._bodies.flat(reader.free_paths(variables)[:, 0]))
 
 
 def _test_path(reader: WeightReader, chosen: NDArray[np.intp]) -> Callable[[Array], Array] | None:
@@ -206,7 +228,7 @@ def _test_path(reader: WeightReader, chosen: NDArray[np.intp]) -> Callable[[Arra
     return lambda free: free[1 + index, 0] * scale
 
 
-def _weightless(reader: WeightReader, chosen: NDArray[np.intp], *, probed: bool) -> int:
+def _weightless(reader: WeightReader, chosen: NDArray[np.intp], *, probed: bool, steady: bool) -> int:
     """Return how many of the chosen particles move without a weight. Without drives, that is taken for a mistake."""
     silent = chosen[reader.amplitude[chosen] == 0]
     if len(silent) and not reader.activity:
@@ -215,5 +237,6 @@ def _weightless(reader: WeightReader, chosen: NDArray[np.intp], *, probed: bool)
             "Leave it out with atomSubset."
         )
     if len(silent) and not probed:
-        warnings.warn(f"{no_weight(len(silent))} The first is particle {silent[0]}.", ReliabilityWarning, stacklevel=2)
+        message = f"{no_weight(len(silent), steady=steady)} The first is particle {silent[0]}."
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
     return len(silent)

@@ -78,9 +78,15 @@ class Observer:
         if isinstance(observable, SystemObservable):
             self._observable = _bound(observable, binding, chosen)
         self._box = reading.box(binding.context) if binding.record.periodic else None
-        self._positions = reading.positions(binding.context)
+        self._positions, self._record = reading.positions(binding.context), binding.record
         #: Φ at those positions.
         self.first: Array = self._values(self._positions[None])[0]
+
+    def follow(self, binding: Binding) -> None:
+        """Let the energy or the pressure be that of the Context's present parameters and forces."""
+        if isinstance(self._observable, Bound):
+            self._observable.follow(binding.context, anew=binding.record is not self._record)
+            self._record = binding.record
 
     def __call__(self, history: Array) -> Array:
         """Return Φ at each of some consecutive steps."""
@@ -112,9 +118,9 @@ class Observer:
             )
         return array.astype(float)
 
-    def explicit(self, perturbation: StoredPerturbation, binding: Binding) -> Callable[[Array], float] | None:
+    def explicit(self, perturbation: StoredPerturbation | None, binding: Binding) -> Callable[[Array], float] | None:
         """Return ∂Φ/∂θ as a function of the positions, if Φ is known to depend on the parameter that is perturbed."""
-        description = perturbation.to_json()
+        description = {} if perturbation is None else perturbation.to_json()
         if not isinstance(self._observable, Bound) or "parameter" not in description:
             return None
         name = description["parameter"]

@@ -43,7 +43,8 @@ class Writer:
     def __init__(self, recorder: Recorder, outputs: Outputs) -> None:
         self.recorder, self._outputs = recorder, outputs
         self._saved = recorder.context.getStepCount()
-        self._written, self._next_write = 0, 0.0
+        #: The frames in the CSV file, when it was written, and how long that took.
+        self._written, self._written_at, self._cost = 0, 0.0, 0.0
 
     def steps_to_next(self) -> int:
         self.recorder.binding.enlist(self)
@@ -52,8 +53,7 @@ class Writer:
     def visit(self, positions: Array | None = None) -> None:
         recorder, outputs = self.recorder, self._outputs
         recorder.visit(positions)
-        if time.monotonic() > self._next_write:
-            self.write_table()
+        self.write_table(patience=200)
         step = recorder.context.getStepCount()
         due = (
             outputs.every
@@ -68,23 +68,23 @@ class Writer:
         try:
             self.recorder.pause()
         finally:
-            self.write_table()
-
-    @property
-    def frames(self) -> int:
-        measurement = self.recorder.measurement
-        return 0 if measurement is None else measurement.progress.frames
+            # A script that follows a protocol may take a few steps at a time.
+            measurement = self.recorder.measurement
+            self.write_table(patience=20 if measurement is not None and measurement.is_mid_protocol() else 0)
 
     def result(self) -> Any:
         return from_stored(self.recorder.stored(self._outputs.notes))
 
-    def write_table(self) -> None:
-        file, frames, began = self._outputs.file, self.frames, time.monotonic()
-        if file is None or frames <= max(self._written, 1):
+    def write_table(self, patience: float = 0) -> None:
+        """Bring the CSV file up to date, unless it was written less than `patience` times the cost of that ago."""
+        file, measurement, began = self._outputs.file, self.recorder.measurement, time.monotonic()
+        if file is None or measurement is None or began < self._written_at + patience * self._cost:
+            return
+        if (frames := measurement.progress.frames) <= self._written or not self.recorder.has_result():
             return
         try:
             self.result().writeCSV(file)
             self._written = frames
         except PermissionError as error:  # Windows locks a file that is open in a spreadsheet. No run should die of it.
             warnings.warn(f"{error}. It is out of date until it can be written again.", RuntimeWarning, stacklevel=2)
-        self._next_write = began + 200 * (time.monotonic() - began)  # At most 0.5% of the run.
+        self._written_at, self._cost = began, time.monotonic() - began

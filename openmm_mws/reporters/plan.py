@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from openmm import app, unit
 
-from .._arguments import brief, indices, is_mask, positive, whole
+from .._arguments import brief, indices, is_mask, positive, positive_array, whole
 from .._limits import CHARACTERS, STEPS
 from .._types import Value
 
@@ -64,6 +64,27 @@ def _select(selection: str, topology: Any) -> list[int]:
     return chosen
 
 
+def _waits(waitingTimes: Value, period: float | None) -> tuple[float, ...]:
+    if waitingTimes is None:
+        return () if period is None else (0.0,)
+    waits = np.atleast_1d(positive_array(waitingTimes, unit.picosecond, "Each of the waitingTimes", or_zero=True))
+    if waits.ndim > 1 or not waits.size:
+        raise ValueError(f"waitingTimes must be a list of one or more times, not {brief(waitingTimes)}")
+    waits = np.sort(waits) + 0.0  # Adding zero turns -0 into 0.
+    for repeated in waits[1:][np.diff(waits) == 0][:1]:
+        raise ValueError(f"waitingTimes has {repeated:g} ps more than once")
+    if period is not None and waits[-1] >= period:
+        raise _beyond(waits[-1], period)
+    return tuple(waits.tolist())
+
+
+def _beyond(wait: float, period: float) -> ValueError:
+    return ValueError(
+        f"The waiting time {wait:g} ps is beyond the period of {period:g} ps. They count from the start of each "
+        "period, so each must be at least a step below it."
+    )
+
+
 @dataclass(frozen=True)
 class Plan:
     """The arguments that all reporters share."""
@@ -74,6 +95,9 @@ class Plan:
     start: int
     memory_limit: float
     min_lag: float | None = None
+    #: Out of a steady state: the waiting times in order, and any period.
+    waits: tuple[float, ...] = ()
+    period: float | None = None
 
     @classmethod
     def of(
@@ -84,7 +108,10 @@ class Plan:
         startStep: int,
         memoryLimit: float,
         minLag: Value = None,
+        waitingTimes: Value = None,
+        period: Value = None,
     ) -> "Plan":
+        period = None if period is None else positive(period, unit.picosecond, "period")
         plan = cls(
             whole(reportInterval, "reportInterval"),
             positive(maxLag, unit.picosecond, "maxLag"),
@@ -92,6 +119,8 @@ class Plan:
             whole(startStep, "startStep", 0),
             positive(memoryLimit, unit.dimensionless, "memoryLimit"),
             None if minLag is None else positive(minLag, unit.picosecond, "minLag"),
+            _waits(waitingTimes, period),
+            period,
         )
         STEPS.check(plan.interval, "reportInterval")
         STEPS.check(plan.start, "startStep")
@@ -120,6 +149,29 @@ class Plan:
         count = max(1, round(math.log(self.interval / first, 1.5)))
         return tuple(sorted({round(lag) for lag in np.geomspace(first, self.interval, count + 1)} - {self.interval}))
 
+    def waits_in_steps(self, dt: float) -> tuple[list[int], int | None]:
+        """Return the waiting times, each to the nearest step, and the period."""
+        STEPS.check(
+            max(self.waits[-1], self.period or 0) / dt, "The period" if self.period else "The last waiting time"
+        )
+        waits = [round(wait / dt) for wait in self.waits]
+        for i in np.flatnonzero(np.diff(waits) == 0)[:1]:
+            raise ValueError(
+                f"The waitingTimes {self.waits[i]:.12g} and {self.waits[i + 1]:.12g} ps are repeated: both fall on one "
+                f"step of {dt:g} ps"
+            )
+        if self.period is None:
+            return waits, None
+        period = round(self.period / dt)
+        if not math.isclose(period, self.period / dt, rel_tol=1e-9, abs_tol=1e-6) or not period:
+            raise ValueError(
+                f"The period ({self.period:.12g} ps) must be a whole number of steps ({dt:g} ps), or the cycles would "
+                f"differ. The nearest is {max(period, 1) * dt:.12g} ps."
+            )
+        if waits[-1] >= period:
+            raise _beyond(self.waits[-1], self.period)
+        return waits, period
+
     def report_after(self, step: int) -> int:
         return (step // self.interval + 1) * self.interval
 
@@ -138,9 +190,9 @@ class Schedule:
 
     @functools.cached_property
     def _steps_per_burst(self) -> int:
-        """A burst is spread over enough reports to add about 6% to their cost, which is counted in stops of the run.
+        """A burst is spread over enough reports to add about 6% to their cost.
 
-        A sample costs some three stops more, and even for a small system so do 75 steps.
+        The unit of cost is one stop of the run. Taking a sample costs three, and 25 steps cost one.
         """
         stops = {lag - earlier for lag in self.short for earlier in range(min(lag, self.history))}
         burst, report = len(stops) + len(self.short), self.history + 3 + self.interval / 25

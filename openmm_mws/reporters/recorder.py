@@ -1,6 +1,8 @@
 """Follow a Context from before startStep, through a measurement. Simulation and `attach` both drive this."""
 
 import json
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,17 @@ from .._types import Array, Json
 from ..contexts import groups, reading, validity
 from ..contexts.weights import WeightReader
 from ..dynamics import variables
-from ..errors import ConditionsChangedError
+from ..errors import ConditionsChangedError, ReliabilityWarning
 from ..results import Run, Stored
 from .measurement import Measurement
 from .plan import Plan
 from .sampling import Request
 from .stability import Stability
+from .steady import SteadyMeasurement
+from .waiting import WaitingMeasurement
 from .watch import changed
 
-#: A measurement is made this many steps before startStep, which is more than any needs before its first sample.
+#: A steady measurement is made this many steps before startStep, which is more than any needs before its first sample.
 LEAD = 128
 
 
@@ -32,14 +36,42 @@ class Recorder:
         request.check([variables.recipe_of(member) for member in self.binding.members])
         count = len(self.binding.record.masses)
         self.indices = None if plan.subset is None else plan.subset.resolve(count, topology)
-        self.measurement: Measurement | None = None
+        self.measurement: Measurement[Any] | None = None
         self._refused = False
-        #: Before the measurement: the last report's positions since the script had control, and their judge.
+        #: Until there is a measurement: the positions at the last report in this call of step, and the blow-up test.
         self._waiting: tuple[Array, Stability] | None = None
 
     def has_measured(self) -> bool:
         """Tell whether there is anything that beginning again would lose."""
         return self.measurement is not None and self.measurement.watch.step > self.plan.start
+
+    def has_result(self) -> bool:
+        return self.measurement is not None and self.measurement.has_result()
+
+    @property
+    def _lead(self) -> int:
+        return 0 if self.plan.waits else LEAD
+
+    def begin(self, saved: Stored | None = None) -> Measurement[Any]:
+        """Return a new measurement, or one that goes on from a checkpoint which the Context has just been set to."""
+        kind = WaitingMeasurement if self.plan.waits else SteadyMeasurement
+        return kind(self.binding, self.plan, self.request, self.indices, saved)
+
+    def _count_from(self, step: int) -> None:
+        """Let the waiting times count from a step beyond startStep, if none was given."""
+        if self.plan.start:
+            raise ValueError(
+                f"The waitingTimes count from startStep {self.plan.start}, and the run is at step {step} already. Put "
+                "the reporter in earlier, or give it the present step as its startStep."
+            )
+        if self.plan.waits[0] / variables.step_size(self.binding.current()) >= step:
+            warnings.warn(
+                f"The waitingTimes count from step {step}, where the reporter was put in, and not from step 0. Give it "
+                "that startStep to say that this is meant.",
+                ReliabilityWarning,
+                stacklevel=2,
+            )
+        self.plan = replace(self.plan, start=step)
 
     def _bring_up_to_date(self, *, resume: bool) -> None:
         """Verify the measurement, or make it if it is time."""
@@ -51,9 +83,11 @@ class Recorder:
                     raise
                 self.measurement, self._refused = None, False
         step = self.context.getStepCount()
-        if self.measurement is None and step >= self.plan.start - (0 if self._refused else LEAD):
+        if self.measurement is None and self.plan.waits and step > self.plan.start:
+            self._count_from(step)
+        if self.measurement is None and step >= self.plan.start - (0 if self._refused else self._lead):
             try:
-                self.measurement = Measurement(self.binding, self.plan, self.request, self.indices)
+                self.measurement = self.begin()
             except ValueError:
                 # At startStep itself, the script may still put things right before it steps on.
                 if step > self.plan.start or (resume and step == self.plan.start):
@@ -64,11 +98,14 @@ class Recorder:
         self._bring_up_to_date(resume=True)
         step, measurement = self.context.getStepCount(), self.measurement
         if measurement is None:
-            marks = (self.plan.report_after(step), self.plan.start - LEAD, self.plan.start)
+            marks = (self.plan.report_after(step), self.plan.start - self._lead, self.plan.start)
             return min(mark for mark in marks if mark > step) - step
+        if measurement.watch.retired:
+            return self.plan.report_after(step) - step
         if step > measurement.due:
             raise changed(f"the simulation went past step {measurement.due} without this reporter")
         self.visit()  # An exception, or a checkpoint, may have come before this reporter's turn.
+        measurement.follow(step)
         measurement.lineage.note(step, measurement.due)
         return measurement.due - step
 

@@ -14,17 +14,18 @@ from .._types import Array, Json, PathLike, Value
 from ..contexts import reading, validity
 from ..contexts.binding import Binding
 from ..contexts.orientations import Orientations
-from ..contexts.weights import perturbation_index
+from ..contexts.weights import WeightReader, perturbation_index
 from ..dynamics.recipe import Recipe
 from ..expressions.given import AXES
 from ..results import ResponseResult
 from ..statistics import response
 from ..statistics.estimate import Estimate
+from ..statistics.frames import Frame
 from .base import WeightReporter
 from .observing import Observer, Oriented, fingerprint
 from .outputs import Outputs
 from .plan import Plan
-from .sampling import Experiment, Request, Sample, Sampler, Shapes, Subject, settling_of
+from .sampling import Experiment, Request, Sampler, Subject, settling_of
 
 
 class ResponseReporter(WeightReporter[ResponseResult]):
@@ -63,12 +64,14 @@ class ResponseReporter(WeightReporter[ResponseResult]):
         orientations: bool = False,
         atomSubset: Any = None,
         minLag: Value = None,
+        waitingTimes: Value = None,
+        period: Value = None,
         startStep: int = 0,
         checkpointFile: PathLike | None = None,
         checkpointInterval: int | None = None,
         memoryLimit: float = 2e9,
     ) -> None:
-        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit, minLag)
+        plan = Plan.of(reportInterval, maxLag, atomSubset, startStep, memoryLimit, minLag, waitingTimes, period)
         if not callable(observable):
             raise TypeError(f"observable must be a function of the positions, not {brief(observable)}")
         if not isinstance(perturbation, str | None):
@@ -157,14 +160,15 @@ class _Sampler(Sampler):
     def __init__(self, subject: Subject, request: _Request) -> None:
         binding, reader, name = subject.binding, subject.readers[0], request.perturbation
         count = len(reader.masses)
-        self._request, self._readers = request, subject.readers
+        self._request = request
         self._chosen, self._seen = _chosen(subject), _seer(request, subject)
         self._among = np.isin(np.arange(count), self._chosen).astype(float) if request.per_particle else 1.0
         # A mean needs no weight, and so no derivatives of Φ and no variants of the noise.
-        order, steps = (0, 1) if name is None else (reader.order, reader.history_length)
+        derived = name is not None and subject.steady
+        order, steps = (reader.order, reader.history_length) if derived else (0, 1)
         if name is not None:
             self._targets = reader.targets(name)
-            validity.check_perturbation(binding, subject.integrator, name)
+            self.check(subject)
             # This refuses particles without noise.
             reader.weights(binding.variables_of(subject.integrator), name, self._targets, self._among)
         if name is not None and request.per_particle and reader.record.sites[self._chosen].any():
@@ -189,11 +193,12 @@ class _Sampler(Sampler):
             )
         rows, shape = (shape[0], shape[1:]) if request.per_particle else (1, shape)
         index = None if name is None else perturbation_index(reader.recipe, name)
-        self._explicit = None if index is None else self._observer.explicit(reader.recipe.perturbations[index], binding)
+        self._stored = None if index is None else reader.recipe.perturbations[index]
+        self._explicit = self._observer.explicit(self._stored, binding)
         # The explicit term is a further component, of which only the mean is used.
         self._layout = (rows, int(np.prod(shape)) + (self._explicit is not None))
         # Taking a typical value off Φ keeps the rounding of its sums small.
-        typical = self._values(reading.positions(binding.context)[None])[0].mean(axis=0)
+        typical = self._whole_values(reading.positions(binding.context)[None])[0].mean(axis=0)
         self._offset = np.array(subject.provenance.get("offset", typical))
 
         self.provenance = {"offset": self._offset.tolist()}
@@ -207,32 +212,40 @@ class _Sampler(Sampler):
             "order": order,
             **({} if self._explicit is None else {"explicitTerm": True}),
         }
-        orders = [0] if name is None else [each.order for each in self._readers]
-        self.shapes = [
-            Shapes(self._layout, (len(response.terms_up_to(n)), rows), (response.sums_per_lag(n), self._layout[1]))
-            for n in orders
-        ]
+        orders = [each.order for each in subject.readers] if derived else [0]
+        self.estimators = [response.Estimator(order, *self._layout) for order in orders]
         self.settling = 0 if name is None else settling_of(reader)
+        self.pushes = name is not None and not (self._stored and self._stored.steers)
+        self.constant = self._stored is None
+
+    def check(self, subject: Subject) -> None:
+        if self._request.perturbation is not None:
+            validity.check_perturbation(subject.binding, subject.integrator, self._request.perturbation)
+
+    def follow(self, binding: Binding) -> None:
+        self._observer.follow(binding)
+        self._explicit = self._observer.explicit(self._stored, binding)
 
     def seen(self, positions: Array, variables: Callable[[], dict[str, Array]]) -> Array:
         return self._seen(positions, variables)
 
-    def _values(self, history: Array) -> Array:
+    def _whole_values(self, history: Array) -> Array:
         values = self._observer(history).reshape(len(history), self._layout[0], -1)
         if self._explicit is None:
             return values
         return np.concatenate([values, np.full_like(values, self._explicit(history[-1]))], axis=2)
 
-    def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
+    def values(self, history: Array) -> Array:
+        return self._whole_values(history) - self._offset
+
+    def weights(self, reader: WeightReader, variables: dict[str, Array]) -> Array:
         if self._request.perturbation is None:
-            now = self._values(history[-1:]) - self._offset
-            products = functools.partial(response.products, now=now, terms=[(0, 0)])
-            return [Sample(now[0], np.zeros((1, self._layout[0])), products)]
-        values = self._values(history) - self._offset
-        samples = []
-        for reader in self._readers:
-            weights = reader.weights(variables, self._request.perturbation, self._targets, self._among)
-            weights = weights[:, self._chosen] if self._request.per_particle else weights.sum(axis=1, keepdims=True)
-            products = functools.partial(response.products, now=reader.differences(values), terms=reader.terms)
-            samples.append(Sample(values[-1], weights, products))
-        return samples
+            return np.zeros((1, self._layout[0]))
+        weights = reader.weights(variables, self._request.perturbation, self._targets, self._among)
+        return weights[:, self._chosen] if self._request.per_particle else weights.sum(axis=1, keepdims=True)
+
+    def frames(self, readers: Sequence[WeightReader], history: Array, variables: dict[str, Array]) -> Sequence[Frame]:
+        if self._request.perturbation is not None:
+            return super().frames(readers, history, variables)
+        now = self.values(history[-1:])
+        return [Frame(now[0], now, self.weights(readers[0], variables))]

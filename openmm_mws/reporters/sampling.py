@@ -16,27 +16,18 @@ from ..contexts.weights import WeightReader, readers_of
 from ..dynamics.recipe import Recipe
 from ..dynamics.variables import recipe_of
 from ..statistics import response
-from ..statistics.correlator import Pairs
 from ..statistics.estimate import Estimate
+from ..statistics.frames import Estimator, Frame, Shape
 from ..statistics.travel import Travel
 
-Shape = tuple[int, ...]
 
+class Carried(NamedTuple):
+    """The running sums that follow from an integrator's variables, each up to a constant."""
 
-class Shapes(NamedTuple):
-    """The shapes of what is kept for each origin, of a weight, and of the sums for each lag."""
-
-    origin: Shape
-    weight: Shape
-    sums: Shape
-
-
-class Sample(NamedTuple):
-    """A frame's origin and weight, and the function that turns the pairs which end on it into terms of the sums."""
-
-    origin: Array
-    weight: Array
-    products: Callable[[Pairs], Array]
+    #: The whole weight and the opening of `statistics.switching`, along a first axis.
+    weights: Array
+    #: Further rows of a frame's origin, if it has any.
+    paths: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +40,8 @@ class Subject:
     indices: list[int] | None
     #: That of the run which is being carried on, or else empty.
     provenance: Json
+    #: Whether it is in a steady state. If not, there is one reader, and no derivative of what is observed is taken.
+    steady: bool = True
 
     @classmethod
     def of(cls, binding: Binding, indices: list[int] | None) -> "Subject":
@@ -74,20 +67,47 @@ def settling_of(reader: WeightReader) -> int:
     return 100 if reader.memory else reader.history_length
 
 
+def for_switching(reader: WeightReader, weights: Array) -> Array:
+    """Turn the p_jk, (terms, rows), into the whole weight and the opening of `statistics.switching`."""
+    by_term = dict(zip(reader.terms, weights, strict=False))
+    return np.array([weights[0] + by_term.get((1, 0), 0), by_term.get((1, 1), 0 * weights[0]) / reader.dt])
+
+
 class Sampler(abc.ABC):
-    """Turns positions and the integrator's variables into samples. It has no state that changes."""
+    """Turns positions and the integrator's variables into frames. It keeps nothing from one step to the next."""
 
     #: Its part of the result's parameters, and of the run's provenance.
     parameters: Json
     provenance: Json
     #: For each variant of the noise.
-    shapes: Sequence[Shapes]
+    estimators: Sequence[Estimator]
     #: For how many steps after the positions were last set the weights are not to be trusted.
-    settling: int
+    settling = 0
+    #: Whether the noise that moves the particles carries its weight, and whether its F̂ is the same everywhere.
+    pushes, constant = True, False
 
     @abc.abstractmethod
-    def sample(self, history: Array, variables: dict[str, Array]) -> Sequence[Sample]:
-        """Return a sample for each variant. `history` has what was `seen` at the last few steps, oldest first."""
+    def values(self, history: Array) -> Array:
+        """Return what is observed at each of some steps. `history` has what was `seen` at them, oldest first."""
+
+    @abc.abstractmethod
+    def weights(self, reader: WeightReader, variables: dict[str, Array]) -> Array:
+        """Return the p_jk of each row that is observed, (terms, rows)."""
+
+    def frames(self, readers: Sequence[WeightReader], history: Array, variables: dict[str, Array]) -> Sequence[Frame]:
+        """Return a steady state's frame for each variant of the noise."""
+        values = self.values(history)
+        return [Frame(values[-1], reader.differences(values), self.weights(reader, variables)) for reader in readers]
+
+    def carried(self, reader: WeightReader, variables: dict[str, Array], step: int, moved_by: WeightReader) -> Carried:
+        """Return the running sums at a step, with the weights of `reader` and the noise of `moved_by`."""
+        return Carried(for_switching(reader, self.weights(reader, variables))[:, None], np.zeros(0))
+
+    def follow(self, binding: Binding) -> None:  # noqa: B027
+        """Take note that a protocol has changed the Context's parameters or forces."""
+
+    def check(self, subject: Subject) -> None:  # noqa: B027
+        """Raise ``ValueError`` if the Context, as it now is, would not evaluate F̂ properly."""
 
     def seen(self, positions: Array, variables: Callable[[], dict[str, Array]]) -> Array:
         """Return what the history keeps of a step: the positions, with any further columns after them."""

@@ -23,11 +23,16 @@ class Stability:
     def __init__(self, binding: Binding, reader: WeightReader, interval: int, groups: int) -> None:
         self._binding, self._context = binding, binding.context
         self._dt, self._interval, self._groups = reader.dt, interval, groups
-        moving, time = reader.masses > 0, interval * reader.dt
+        self._plausible_energy = 1e6 + 100 * len(reader.masses) if is_gpu(self._context) else np.inf
+        self._reach = 0.0
+        self.allow_for(reader)
+
+    def allow_for(self, reader: WeightReader) -> None:
+        """Let particles go as far as they may under a reader's temperature and drives, if that is further."""
+        moving, time = reader.masses > 0, self._interval * reader.dt
         impulse = np.sqrt(2 * reader.xi * BOLTZMANN * reader.temperature * time)
         impulse += sum(drive.impulse(reader.xi, time) for drive in reader.forcing.drives)
-        self._reach = BLOW_UP_FACTOR * (impulse[moving] / reader.xi[moving]).max(initial=0)
-        self._plausible_energy = 1e6 + 100 * len(moving) if is_gpu(self._context) else np.inf
+        self._reach = (BLOW_UP_FACTOR * impulse[moving] / reader.xi[moving]).max(initial=self._reach)
 
     def check_motion(self, before: Array, after: Array) -> None:
         """Raise `BlowUpError` unless the motion over at most one report interval is plausible."""

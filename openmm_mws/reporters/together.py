@@ -70,6 +70,14 @@ def recorder_of(reporter: WeightReporter[Any]) -> Recorder | None:
     return None if reporter._writer is None else reporter._writer.recorder
 
 
+def refuse_to_verify(reporter: WeightReporter[Any]) -> None:
+    if reporter._plan.waits:
+        raise ValueError(
+            "verify cannot test a reporter with waitingTimes or a period. It measures again from the present state, "
+            "which must be steady. Run replicas at half the step, or with a real force from one waiting time on."
+        )
+
+
 def twin_of(recorder: Recorder, refinement: int) -> WeightReporter[Any]:
     """Return a reporter that writes nothing, for the same long-time values at a step that is so many times shorter."""
     plan, subset = recorder.plan, None if recorder.indices is None else Subset(tuple(recorder.indices))
@@ -90,6 +98,7 @@ def describe(reporters: Reporters, simulation: app.Simulation) -> Json:
             "minLag": plan.min_lag,
             "startStep": plan.start,
             "atomSubset": indices,
+            **({"waitingTimes": list(plan.waits), "period": plan.period} if plan.waits else {}),
             **reporter._request.describe(binding, indices),
         }
         found |= {f"reporter {i}'s {name}": value for name, value in own.items()}

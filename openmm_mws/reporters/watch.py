@@ -18,10 +18,16 @@ from ..errors import ConditionsChangedError, blown_up
 _AUDIT_STEPS = 100, 6400
 
 
-def changed(what: str) -> ConditionsChangedError:
+def changed(what: str, advice: str = "") -> ConditionsChangedError:
     return ConditionsChangedError(
         f"In mid-measurement, {what}. Samples from before and after cannot be pooled. reporter.result() still has the "
-        "earlier ones; take the reporter out, let the system settle, and put in a new one."
+        f"earlier ones; take the reporter out, let the system settle, and put in a new one. {advice}".rstrip()
+    )
+
+
+def unfollowed(what: str, advice: str) -> ConditionsChangedError:
+    return ConditionsChangedError(
+        f"In mid-protocol, {what}. {advice} reporter.result() still has the lags that ended before."
     )
 
 
@@ -45,9 +51,17 @@ class _Anchor:
 
 
 class Watch:
-    """Holds what must not change while one Context is being measured."""
+    """Holds what must not change while one Context is being measured.
 
-    def __init__(self, binding: Binding, integrator: openmm.CustomIntegrator, groups: int) -> None:
+    Once the run is beyond the step at which a `protocol` begins, what a protocol may change is counted in `changes`.
+    """
+
+    def __init__(
+        self, binding: Binding, integrator: openmm.CustomIntegrator, groups: int, protocol: int | None = None
+    ) -> None:
+        self._protocol, self.changes = protocol, 0
+        #: Whether the measurement is complete, so that nothing matters any more.
+        self.retired = False
         self._binding, self._context, self._integrator, self._groups = binding, binding.context, integrator, groups
         recipe = variables.recipe_of(integrator)
         self._inertial, self._variables = recipe.inertial, variables.settings(recipe)
@@ -64,6 +78,17 @@ class Watch:
         self._first_step = self._context.getStepCount()
         #: The last step at which nothing had changed.
         self.step = self._first_step
+
+    def _refusal(self, what: str) -> ConditionsChangedError:
+        if self._protocol is None:
+            return changed(what)
+        return unfollowed(what, "A protocol can change only parameters, forces, drives and the temperature.")
+
+    def _follow(self, what: str) -> None:
+        """Take note of a change that a protocol may make."""
+        if self._protocol is None or self._context.getStepCount() <= self._protocol:
+            raise changed(what, "To follow a quench or a cycle, give the reporter waitingTimes or a period.")
+        self.changes += 1
 
     def _read_settings(self) -> dict[str, Any]:
         integrator = self._integrator
@@ -87,7 +112,7 @@ class Watch:
 
     def pause(self) -> None:
         """Remember the state in which the script gets the Context back, unless it has not been taken from it since."""
-        if self._paused is None:
+        if self._paused is None and not self.retired:
             step, arrays = self._context.getStepCount(), self._read_arrays()
             potential = Potential.of(self._context, self._groups) if self._record.unseen else None
             if not np.isfinite(arrays["positions"]).all() or (potential and not potential.finite):
@@ -96,9 +121,11 @@ class Watch:
 
     def verify(self) -> None:
         """Check what a script, or another reporter, may have done since the last steps."""
-        step, paused, binding = self._context.getStepCount(), self._paused, self._binding
+        if self.retired:
+            return
+        step, paused, binding, changes = self._context.getStepCount(), self._paused, self._binding, self.changes
         if step < self.step or (paused and step != paused.step):
-            raise changed(
+            raise self._refusal(
                 f"the step count jumped to {step}, as after reinitialize(), loading a state, or steps that were taken "
                 "without this reporter"
             )
@@ -107,32 +134,51 @@ class Watch:
             self._token = binding.token
         if paused:
             validity.refuse_forces(binding, self._inertial)
-            before = paused.potential
-            if before and (what := before.difference(Potential.of(self._context, self._groups), self._rounding)):
-                raise changed(f"the {what} changed between two calls of step(), as under a bias that grows")
+        if paused and paused.potential:
+            now = Potential.of(self._context, self._groups)
+            if self.changes > changes:
+                self._paused = _Pause(step, paused.arrays, now)
+            elif what := paused.potential.difference(now, self._rounding):
+                raise self._unseen(f"the {what} changed between two calls of step(), as under a bias that grows")
+
+    def _unseen(self, what: str) -> ConditionsChangedError:
+        if self._protocol is None:
+            return changed(what)
+        name, reason = next((force.name, force.unseen) for force in self._binding.record.forces if force.unseen)
+        return unfollowed(what, f"The {name} cannot be followed, since {reason}. Change it through a global parameter.")
 
     def _verify_context(self) -> None:
         binding = self._binding
         if address(binding.current()) != address(self._integrator):
-            raise changed("the CompoundIntegrator was switched to another integrator")
+            raise self._refusal("the CompoundIntegrator was switched to another integrator")
         settings = self._read_settings()
         for name, value in self._settings.items():
             if settings.get(name) != value:
-                raise changed(f"the {name} changed from {value} to {settings.get(name)}")
+                self._note(name, f"the {name} changed from {value} to {settings.get(name)}")
         if not np.array_equal(reading.box(self._context), self._box):
-            raise changed("the box vectors changed")
+            raise self._refusal("the box vectors changed")
         if binding.record is not self._record:
             validity.refuse_forces(binding, self._inertial)
             if (what := self._record.difference(binding.record, self._groups)) == "forces":
-                raise changed("the forces changed, as under a bias that grows")
-            if what:
-                raise changed(f"the Context was made again with other {what}")
+                if any(
+                    force.unseen and force.digest(-1) is None and not force.opaque for force in binding.record.forces
+                ):
+                    raise self._unseen("the forces changed, as under a bias that grows")
+                self._follow("the forces changed, as under a bias that grows")
+            elif what:
+                raise self._refusal(f"the Context was made again with other {what}")
             self._record, self._anchors = binding.record, ()
-        if self._paused:
+        self._settings = settings
+        if self._paused or self._protocol is not None:
             self.check_factors(binding.variables_of(self._integrator))
-            for name, now in self._read_arrays().items():
-                if not np.array_equal(now, self._paused.arrays[name]):
-                    raise changed(f"the {name} changed between two calls of step()")
+        for name, now in self._read_arrays().items() if self._paused else ():
+            if self._paused and not np.array_equal(now, self._paused.arrays[name]):
+                raise self._refusal(f"the {name} changed between two calls of step()")
+
+    def _note(self, setting: str, what: str) -> None:
+        if setting == "friction" or not (setting in self._variables or setting.startswith("parameter ")):
+            raise self._refusal(what)
+        self._follow(what)
 
     def resume(self) -> None:
         """Verify, as steps are about to be taken."""
@@ -142,7 +188,8 @@ class Watch:
     def check_factors(self, values: dict[str, Array]) -> None:
         for name, variable in self._variables.items():
             if not np.array_equal(values[variables.factor(variable)], self._factors[name]):
-                raise changed(f"the {name} of some particles changed")
+                self._note(name, f"the {name} of some particles changed")
+                self._factors[name] = values[variables.factor(variable)].copy()
 
     def audit(self) -> None:
         """Now and then, go back to an earlier configuration and see whether its energy is what it was.
@@ -159,7 +206,7 @@ class Watch:
         if witnesses and all(
             a.potential.difference(self._potential_at(a.checkpoint), self._rounding) for a in witnesses
         ):
-            raise changed(
+            raise self._unseen(
                 f"the forces or the potential energy changed at some time after step {witnesses[0].step}, as under a "
                 "bias that grows"
             )

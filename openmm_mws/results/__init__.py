@@ -1,5 +1,6 @@
 """What a measurement gives, and the file that keeps it."""
 
+from . import two_time_kinds as _two_time_kinds  # noqa: F401
 from .base import (
     Result,
     checks_unspoken,
@@ -18,6 +19,7 @@ from .mobility import MobilityResult
 from .pooling import merge
 from .response import ResponseResult
 from .stored import Run, Stored
+from .two_times import TwoTimeResult, WaitingTime
 
 __all__ = [
     "DensityResult",
@@ -27,6 +29,8 @@ __all__ = [
     "Result",
     "Run",
     "Stored",
+    "TwoTimeResult",
+    "WaitingTime",
     "checks_unspoken",
     "estimates_of",
     "field_names",

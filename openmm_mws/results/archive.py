@@ -14,7 +14,9 @@ from .._limits import INFLATION, NESTING
 from .._types import Json, PathLike
 
 FORMAT = "openmm_mws"
-VERSION = 2
+VERSION = 3
+#: Version 3 only adds results with waiting times. All others are still written so that earlier releases read them.
+STEADY_VERSION = 2
 
 
 def write(stream: BinaryIO, header: Json, arrays: Mapping[str, Any]) -> None:

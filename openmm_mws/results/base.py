@@ -7,18 +7,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
-
-from .._types import Array, Json, PathLike, Value
+from .._types import Array, Json, PathLike
 from ..errors import ReliabilityWarning
-from ..statistics import checks
 from ..statistics.checks import Check
-from ..statistics.correlator import lags_up_to
-from ..statistics.estimate import Average, Estimate
+from ..statistics.estimate import Estimate
 from . import archive, summary
 from .drawing import axes_or_new
-from .frequency import Field, Frequencies, FrequencyResult
-from .persistence import unreached_share
 from .stored import Run as Run  # Pickles of release 0.1 look for it here.
 from .stored import Stored, upgraded
 from .tables import Tabular, components, with_errors
@@ -50,39 +44,31 @@ class Result(Tabular):
     kind: ClassVar[str]
     #: The long-time estimates that it can have.
     fields: ClassVar[tuple[str, ...]]
-    _kinds: ClassVar[dict[str, type["Result"]]] = {}
+    #: Whether it is of a steady state, and not of waiting times.
+    steady: ClassVar[bool]
+    _kinds: ClassVar[dict[tuple[str, bool], type["Result"]]] = {}
+    time: Array
+    duration: float
+    checks: dict[str, Check]
 
     def __init_subclass__(cls) -> None:
-        Result._kinds[cls.kind] = cls
+        if hasattr(cls, "kind"):
+            Result._kinds[cls.kind, cls.steady] = cls
 
     def __init__(self, parameters: Json, runs: Sequence[Run]) -> None:
         self.parameters = parameters
         self._runs = sorted(runs, key=lambda run: run.provenance["fingerprint"])
         self.provenance = [run.provenance for run in self._runs]
-        variants = [np.concatenate(sums) for sums in zip(*map(self._sums_of, self._runs), strict=True)]
-        counts = np.concatenate([run.counts for run in self._runs])
-        reached, short = np.count_nonzero(counts.sum(axis=0)), np.array(parameters.get("shortLags", []))
-        self._interval, self._short = parameters["reportInterval"] * parameters["stepSize"], len(short)
-        reports = lags_up_to(parameters["maxLagReports"])
-        self.time: Array = np.concatenate([short * parameters["stepSize"], reports * self._interval])[:reached]
-        intervals = sum(run.provenance["reports"] - 1 for run in self._runs)
-        self.duration: float = intervals * self._interval
-        headline, own = self._analyse([Average.of(s[:, :reached], counts[:, :reached], len(short)) for s in variants])
-        self.checks: dict[str, Check] = {
-            "drift": checks.drift([(run.monitor_sums, run.monitor_counts) for run in self._runs]),
-            "length": self._held() or checks.length(intervals / parameters["maxLagReports"], headline),
-            **own,
-        }
+        self._evaluate()
+
+    @abc.abstractmethod
+    def _evaluate(self) -> None:
+        """Set the time, the duration, the checks and the measured fields."""
 
     def __setstate__(self, state: Json) -> None:
         """One that an earlier release pickled gets what this one finds in the same sums."""
         vars(self).update(state)
         Result.__init__(self, self.parameters, upgraded(self.kind, self.parameters, self._runs))
-
-    def _held(self) -> Check | None:
-        """Fail if a Probe's signs have changed too seldom for the blocks of time to show what they do."""
-        holds = (drive["holdTime"] for drive in self.parameters.get("activity", ()) if drive["type"] == "Probe")
-        return checks.held(self.duration / next(holds, 1e-300))
 
     def _unsteady(self) -> set[str]:
         """Name the long-time estimates, as `estimates_of` does, that wander and so have no value to agree on."""
@@ -92,18 +78,6 @@ class Result(Tabular):
         """Return what a reader of a sound result might still take amiss."""
         return []
 
-    def _frequencies(self, omega: Value) -> Frequencies:
-        return Frequencies(omega, self.time, self._interval)
-
-    def _by_frequency(self, frequencies: Frequencies, fields: dict[str, Field]) -> FrequencyResult:
-        return FrequencyResult(frequencies.omega, fields, self.checks | {"plateau": self._settled})
-
-    def _plateau(self, halves: dict[str, tuple[Average, Average]]) -> Check:
-        """Test whether the curves have settled by maxLag, from their values over its last two quarters."""
-        persistence = checks.persistence(unreached_share(self.parameters, self.time[-1] / 2, self.time[-1]))
-        self._settled = persistence or checks.plateau(halves, len(self.time) - self._short)
-        return self._settled
-
     def _of_whom(self) -> str:
         """Say which particles were measured, if not all were."""
         subset, count = self.parameters["atomSubset"], self.parameters["numParticles"]
@@ -112,13 +86,6 @@ class Result(Tabular):
     def _sums_of(self, run: Run) -> Sequence[Array]:
         """Return a run's sums, in a form that can be added to the other runs'."""
         return run.sums
-
-    @abc.abstractmethod
-    def _analyse(self, variants: Sequence[Average]) -> tuple[list[Average], dict[str, Check]]:
-        """Set the measured fields, from the means for each variant of the noise.
-
-        Return the scalars whose errors matter most, and the checks that are its own.
-        """
 
     @abc.abstractmethod
     def _summary(self) -> tuple[str, list[summary.Row]]:
@@ -159,7 +126,7 @@ class Result(Tabular):
 
 
 def from_stored(stored: Stored) -> Any:
-    return Result._kinds[stored.kind](stored.parameters, stored.runs)
+    return Result._kinds[stored.kind, stored.steady](stored.parameters, stored.runs)
 
 
 def to_stored(result: Result) -> Stored:
@@ -180,8 +147,8 @@ def estimates_of(rows: Sequence[summary.Row]) -> dict[str, Estimate]:
     return {name: part for row in rows for name, part in components(row.name, row.estimate, axes=row.axes).items()}
 
 
-def field_names(kind: str) -> tuple[str, ...]:
-    return Result._kinds[kind].fields
+def field_names(kind: str, *, steady: bool) -> tuple[str, ...]:
+    return Result._kinds[kind, steady].fields
 
 
 @contextlib.contextmanager

@@ -136,6 +136,22 @@ def _same_signature(first: Json, second: Json) -> bool | None:
     return same
 
 
+def refuse_other_protocols(runs: Sequence[Run]) -> None:
+    """Raise ``ValueError`` unless all runs changed their conditions as the longest did, for as long as they lasted."""
+    protocols = [run.provenance["protocol"] for run in runs if "protocol" in run.provenance]
+    longest: Json = max(protocols, key=lambda protocol: protocol["reached"], default={})
+    for protocol in protocols:
+        own, expected = (
+            {(step, d) for step, d in p["digests"] if step <= protocol["reached"]} for p in (protocol, longest)
+        )
+        if own != expected:
+            raise ValueError(
+                f"Cannot merge results that followed different protocols: within {min(own ^ expected)[0]} steps of "
+                "startStep, they changed a parameter, a force, a drive or the temperature at other steps or to other "
+                "values"
+            )
+
+
 def refuse_dependent(runs: Sequence[Run]) -> None:
     """Raise ``ValueError`` if any two runs may have drawn the same random numbers."""
     if len({run.provenance["fingerprint"] for run in runs}) < len(runs):

@@ -10,16 +10,16 @@ from .._types import Array, Value
 from ..statistics import response
 from ..statistics.checks import Check
 from ..statistics.estimate import Average, Estimate, blend
-from .base import Result
 from .drawing import COLORS
 from .frequency import Field, FrequencyResult
+from .steady import SteadyResult
 from .summary import Row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class DensityResult(Result):
+class DensityResult(SteadyResult):
     """What a `DensityReporter` measured, averaged over its wave vectors. `plot` draws χ against F.
 
     In equilibrium kT χ(q, t) = F(q, 0) - F(q, t).

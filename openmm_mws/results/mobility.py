@@ -12,11 +12,11 @@ from ..statistics.checks import Check
 from ..statistics.estimate import Average, Estimate, blend, blend_share, ratio_of
 from ..statistics.mobility import Sums
 from ..statistics.travel import unlike_drifts
-from .base import Result
 from .drawing import COLORS, band
 from .frequency import Field, FrequencyResult
 from .persistence import free_mobility, unreached_share
 from .probed import Probed
+from .steady import SteadyResult
 from .stored import mobility_sums
 from .summary import Row
 from .tables import components
@@ -40,11 +40,12 @@ _UNITS = {
 }
 
 
-def no_weight(count: int) -> str:
+def no_weight(count: int, *, steady: bool = True) -> str:
+    probe = "Add a Probe to the activity, which measures μ with a small real force. Or give" if steady else "Give"
     return (
         f"There is no weight for {count} of the measured particles, which have no Gaussian noise of their own. So χ, μ "
-        "and T_eff are NaN, and only the MSD and D are measured. Add a Probe to the activity, which measures μ with a "
-        "small real force. Or give them a temperature above zero or an ActiveNoise, or leave them out with atomSubset."
+        f"and T_eff are NaN, and only the MSD and D are measured. {probe} them a temperature above zero or an "
+        "ActiveNoise, or leave them out with atomSubset."
     )
 
 
@@ -52,7 +53,7 @@ def _mean_of_diagonal(tensor: Average) -> Average:
     return tensor.map(lambda t: np.einsum("...aa->...", t) / t.shape[-1])
 
 
-class MobilityResult(Result):
+class MobilityResult(SteadyResult):
     """What a `MobilityReporter` measured. Each field below is an `Estimate` in OpenMM's units.
 
     Attributes

@@ -8,14 +8,15 @@ from .. import noise as noises
 from .._arguments import brief
 from .._types import Json
 from .base import Result, from_stored, to_stored, warn_of_checks
-from .comparing import differences, refuse_dependent
+from .comparing import differences, refuse_dependent, refuse_other_protocols
 from .stored import Stored
 
 
 def merge(results: Iterable[Result]) -> Any:
     """Pool independent replicas, as if one reporter had taken all their samples.
 
-    Results that differ in any of their `parameters` are refused, and so are two that may share their random numbers.
+    Results that differ in any of their `parameters` or in their protocol are refused, and so are two that may share
+    their random numbers.
     """
     parts = []
     for result in results:
@@ -37,6 +38,7 @@ def merge(results: Iterable[Result]) -> Any:
         if not any(p.keys() == part.parameters.keys() for p in alike):
             distinct.append(part)
     runs = tuple(itertools.chain.from_iterable(part.runs for part in parts))
+    refuse_other_protocols(runs)
     refuse_dependent(runs)
     best_known = max(
         (p.parameters for p in distinct),

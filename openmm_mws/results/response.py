@@ -10,9 +10,9 @@ from .._types import Array, Value
 from ..statistics import response
 from ..statistics.checks import MIN_INDEPENDENT_BLOCKS, Check
 from ..statistics.estimate import Average, Estimate, blend, blend_share
-from .base import Result
 from .drawing import COLORS, band
 from .frequency import Field, FrequencyResult, Part
+from .steady import SteadyResult
 from .stored import Run
 from .summary import Row
 from .tables import components, with_errors
@@ -25,7 +25,17 @@ def _largest(average: Average) -> Average:
     return average.map(lambda values: values.reshape(len(values), -1)[:, np.abs(average.value).argmax()])
 
 
-class ResponseResult(Result):
+def _offset(run: Run) -> Array:
+    return np.array(run.provenance["offset"])
+
+
+def with_common_offset(run: Run, first: Run) -> Sequence[Array]:
+    """Each run takes an offset of its own off Φ, to keep rounding small. Pooling needs them to have the first's."""
+    shift = _offset(run) - _offset(first)
+    return [response.shifted(sums, run.counts, shift, response.order_of(sums)) for sums in run.sums]
+
+
+class ResponseResult(SteadyResult):
     """What a `ResponseReporter` measured. Curves have the shape (lags, *shape of the observable).
 
     Without a perturbation it has only the `mean`, and that is its table.
@@ -69,7 +79,7 @@ class ResponseResult(Result):
         shape, terms = tuple(self.parameters["observableShape"]), response.terms_up_to(self.parameters["order"])
 
         size = math.prod(shape)
-        means = variants[0].map(lambda m: m[:, self._short, -response.MOMENTS]) + self._offset(self._runs[0])
+        means = variants[0].map(lambda m: m[:, self._short, -response.MOMENTS]) + _offset(self._runs[0])
         self._explicit = means.map(lambda m: m[:, -1] if "explicitTerm" in self.parameters else 0 * m[:, -1])
         mean = means.map(lambda m: m[:, :size].reshape(len(m), *shape))
         self._mean = mean
@@ -117,13 +127,8 @@ class ResponseResult(Result):
             name for name, n in zip(components("mean", self.mean), worth, strict=True) if n < MIN_INDEPENDENT_BLOCKS
         }
 
-    def _offset(self, run: Run) -> Array:
-        return np.array(run.provenance["offset"])
-
     def _sums_of(self, run: Run) -> Sequence[Array]:
-        """Each run takes an offset of its own off Φ, to keep rounding small. Pooling needs them to have the same."""
-        shift = self._offset(run) - self._offset(self._runs[0])
-        return [response.shifted(sums, run.counts, shift, response.order_of(sums)) for sums in run.sums]
+        return with_common_offset(run, self._runs[0])
 
     def _summary(self) -> tuple[str, list[Row]]:
         name, perturbation = self.parameters["observable"], self.parameters["perturbation"]

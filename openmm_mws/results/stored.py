@@ -36,13 +36,13 @@ class Run:
         vars(self).update(state, sums=sums if isinstance(sums, tuple) else (sums,))
 
 
-def mobility_sums(parameters: Json) -> mobility.Sums:
+def mobility_sums(parameters: Json, *, steady: bool = True) -> mobility.Sums:
     drives, axes = len(parameters.get("drives", ())), parameters["dimensions"]
     DRIVES.check(drives, "it")
     if axes not in (2, 3):
         raise ValueError(f"it has {axes!r} dimensions")
     tensor, drift, probe = (name in parameters for name in ("tensor", "removeDrift", "probe"))
-    return mobility.Sums(1 + drives, axes, tensor=tensor, drift=drift, probe=probe)
+    return mobility.Sums(1 + drives, axes, tensor=tensor, drift=drift or not steady, probe=probe)
 
 
 def upgraded(kind: str, parameters: Json, runs: Sequence[Run]) -> tuple[Run, ...]:
@@ -76,8 +76,14 @@ class Stored:
         return self.runs[0].provenance["notes"]
 
     @property
+    def steady(self) -> bool:
+        """Whether it is of a steady state, and not of waiting times."""
+        return "waitingSteps" not in self.parameters
+
+    @property
     def has_samples(self) -> bool:
-        return any(run.counts.any() for run in self.runs)
+        """A run that has not reached its waiting times has a result all the same, which says so."""
+        return any(run.counts.any() if self.steady else run.provenance["fingerprint"] for run in self.runs)
 
     def write(self, path: PathLike) -> None:
         with replacing(path) as stream:
@@ -88,11 +94,12 @@ class Stored:
         return stream.getvalue()
 
     def _write(self, stream: BinaryIO) -> None:
-        header = {"kind": self.kind, "parameters": self.parameters, "runs": [run.provenance for run in self.runs]}
+        header: Json = {"kind": self.kind, "parameters": self.parameters, "runs": [run.provenance for run in self.runs]}
         arrays = dict(self.arrays)
         for i, run in enumerate(self.runs):
             arrays |= {variant_name(f"run{i}_sums", v): sums for v, sums in enumerate(run.sums)}
             arrays |= {f"run{i}_{name}": getattr(run, name) for name in _SHARED}
+        header["version"] = archive.STEADY_VERSION if self.steady else archive.VERSION
         archive.write(stream, header | ({"checkpoint": self.place} if self.place else {}), arrays)
 
     @classmethod
@@ -122,8 +129,20 @@ class Stored:
             reports = run.provenance["reports"]
             if not all(isinstance(value, int) for value in (reports, *run.provenance["seeds"])) or reports < 0:
                 raise ValueError("its number of reports or its seeds are not whole numbers")
-            if reports or self.place is None:
-                self._check_sums(run, min(-(-reports // block_length(reports)), MAX_BLOCKS))
+            if reports or self.place is None or not self.steady:
+                count = reports if self.steady else run.provenance["cycles"]
+                self._check_sums(run, min(-(-count // block_length(count)), MAX_BLOCKS))
+
+    def _waiting_times(self, run: Run) -> int:
+        """Return their number, having checked what only such a result has."""
+        waits, period = self.parameters["waitingSteps"], self.parameters["periodSteps"]
+        protocol = run.provenance["protocol"]
+        counts = [*waits, period or 0, run.provenance["steps"], protocol["reached"] + 1]
+        counts += [step for step, _ in protocol["digests"]]
+        if not all(isinstance(n, int) and n >= 0 for n in counts) or sorted(set(waits)) != waits or not waits:
+            raise ValueError("its waiting times, period or protocol are not in whole steps, or not in order")
+        STEPS.check(max(counts), "its run")
+        return len(waits)
 
     def _check_sums(self, run: Run, blocks: int) -> None:
         parameters = self.parameters
@@ -138,13 +157,11 @@ class Stored:
         short = parameters.get("shortLags", [])
         if not all(isinstance(n, int) and 0 < n < interval for n in short) or sorted(set(short)) != short:
             raise ValueError("its short lags are not below a report, or not in order")
-        lags = len(short) + len(lags_up_to(longest))
+        lags = (len(short) + len(lags_up_to(longest))) * (1 if self.steady else self._waiting_times(run))
+        monitors = min(max(run.monitor_sums.shape[-1], 2), len(MONITORS)) if self.steady else 1
         shapes: list[tuple[Array, tuple[int, ...]]] = [
             (run.counts, (lags,)),
-            *(
-                (array, (min(max(run.monitor_sums.shape[-1], 2), len(MONITORS)),))
-                for array in (run.monitor_sums, run.monitor_counts)
-            ),
+            *((array, (monitors,)) for array in (run.monitor_sums, run.monitor_counts)),
         ]
         for variant, sums in enumerate(run.sums):
             if self.kind != "mobility":
@@ -153,14 +170,15 @@ class Stored:
                 size = 2 if self.kind == "density" else math.prod(parameters["observableShape"])
                 shapes.append((sums, (lags, response.sums_per_lag(order), size + ("explicitTerm" in parameters))))
             else:
-                shapes.append((sums, (lags, mobility_sums(parameters).count)))
+                layout = mobility_sums(parameters, steady=self.steady)
+                shapes.append((sums, (lags, layout.count + layout.paths * layout.axes * (not self.steady))))
         if any(array.shape != (blocks, *shape) for array, shape in shapes) or len(run.sums) != len(self.runs[0].sums):
             raise ValueError("its sums do not have the shapes that its header gives")
 
     def narrowed(self, noise: noises.Noise) -> "Stored":
         """Return it as if its noise had been given as `noise`, which equals it but may fix an open split."""
         own = noises.variants(noises.rebuild(self.parameters["noise"]))
-        if len(own) == 1 or "drives" in self.parameters or len(noises.variants(noise)) > 1:
+        if len(own) == 1 or "drives" in self.parameters or len(noises.variants(noise)) > 1 or not self.steady:
             return self
         variant = own.index(noise)
         runs = tuple(replace(run, sums=run.sums[variant:][:1] or run.sums) for run in self.runs)

@@ -19,9 +19,9 @@ def block_length(frames: int) -> int:
 class Blocks:
     """`sums` (blocks, rows, ...) and how many samples went into each, `counts` (blocks, rows)."""
 
-    def __init__(self, rows: int, shape: tuple[int, ...] = ()) -> None:
-        self.sums = np.zeros((MAX_BLOCKS, rows, *shape))
-        self.counts = np.zeros((MAX_BLOCKS, rows))
+    def __init__(self, rows: int, shape: tuple[int, ...] = (), blocks: int = MAX_BLOCKS) -> None:
+        self.sums = np.zeros((blocks, rows, *shape))
+        self.counts = np.zeros((blocks, rows))
 
     def plan(self, frame: int, origins: Any, rows: Any, values: Array | float) -> list[Write]:
         """Return the writes that add one sample to each of `rows`, in the block of the frame at which it began.
@@ -37,9 +37,9 @@ class Blocks:
             writes.append(Write(array, index, before[index] + added))
         return writes
 
-    def plan_late(self, frame: int, row: int, values: Array) -> list[Write]:
-        """Return the writes that add a sample which began at the last `frame`, after those of that frame were made."""
-        index = frame // block_length(frame + 1), row
+    def add(self, frame: int, origins: Any, rows: Any, values: Array | float) -> list[Write]:
+        """Like `plan`, for further samples once the writes of the last `frame` have been made."""
+        index = origins // block_length(frame + 1), rows
         return [Write(array, index, array[index] + added) for array, added in ((self.sums, values), (self.counts, 1))]
 
     def used(self, frames: int) -> tuple[Array, Array]:

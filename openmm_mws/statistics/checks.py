@@ -31,7 +31,7 @@ class Check:
     message: str
 
 
-def _shift(series: Array, removed: float) -> float:
+def shift(series: Array, removed: float) -> float:
     """Return by how many standard errors the first quarter of a series differs from its second half.
 
     The error comes from the second half alone, less its trend, because a drift would inflate its own error bar.
@@ -59,7 +59,7 @@ def drift(runs: Sequence[tuple[Array, Array]]) -> Check:
             series = sums[full, i] / counts[full, i]
             if len(series) >= 16:
                 work = abs(sums[:, 2:].sum()) * (i == 0)
-                found += [(_shift(series, work), name, "start"), (_shift(series[::-1], work), name, "end")]
+                found += [(shift(series, work), name, "start"), (shift(series[::-1], work), name, "end")]
     if not found:
         return Check(True, np.nan, "There are too few reports to test for drift.")
     sigmas, name, where = max(found)
@@ -70,7 +70,8 @@ def drift(runs: Sequence[tuple[Array, Array]]) -> Check:
         False,
         sigmas,
         f"The system drifts: the {name} at the {where} of the run is off by {sigmas:.1f} standard errors. "
-        "The response formula holds only in a steady state; equilibrate for longer, and look for ageing or freezing.",
+        "Averaging over time origins needs a steady state; equilibrate for longer, and look for freezing. If the "
+        "system ages, give the reporter waitingTimes.",
     )
 
 

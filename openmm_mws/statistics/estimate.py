@@ -92,6 +92,8 @@ class Average:
 
     value: Array
     influence: Array  #: (blocks, *value.shape)
+    #: Whether the blocks are replicas, and not a series in time.
+    independent: bool = False
 
     @classmethod
     def of(cls, sums: Array, counts: Array, sparse: int = 0) -> "Average":
@@ -109,26 +111,28 @@ class Average:
 
     def map(self, linear: Callable[[Array], Array]) -> "Average":
         """Apply a linear function, written for arrays with one extra axis in front."""
-        return Average(linear(self.value[None])[0], linear(self.influence))
+        return Average(linear(self.value[None])[0], linear(self.influence), self.independent)
 
     def __add__(self, other: "Average | Array") -> "Average":
         if not isinstance(other, Average):
-            return Average(self.value + other, self.influence)
-        return Average(self.value + other.value, self.influence + other.influence)
+            return Average(self.value + other, self.influence, self.independent)
+        return Average(self.value + other.value, self.influence + other.influence, self.independent)
 
     def __sub__(self, other: "Average") -> "Average":
-        return Average(self.value - other.value, self.influence - other.influence)
+        return Average(self.value - other.value, self.influence - other.influence, self.independent)
 
     def __mul__(self, other: "Average") -> "Average":
-        return Average(self.value * other.value, self.influence * other.value + self.value * other.influence)
+        influence = self.influence * other.value + self.value * other.influence
+        return Average(self.value * other.value, influence, self.independent)
 
     def __truediv__(self, other: "Average") -> "Average":
         ratio = self.value / other.value
-        return Average(ratio, (self.influence - ratio * other.influence) / other.value)
+        return Average(ratio, (self.influence - ratio * other.influence) / other.value, self.independent)
 
     def estimate(self) -> Estimate:
+        variance = np.square(self.influence).sum(axis=0) if self.independent else variance_of_sum(self.influence)
         # A control variate can cancel all the noise; what is left is rounding, which blocks do not see.
-        error = np.maximum(np.sqrt(variance_of_sum(self.influence)), 1e-9 * np.abs(self.value))
+        error = np.maximum(np.sqrt(variance), 1e-9 * np.abs(self.value))
         return Estimate(self.value, error) if error.ndim else Estimate(float(self.value), float(error))
 
     def independent_blocks(self) -> float:

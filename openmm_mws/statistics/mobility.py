@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from .._types import Array
 from .correlator import Pairs
 from .estimate import Average
+from .frames import Frame, Shapes
 
 
 class Sums:
@@ -52,14 +54,59 @@ class Sums:
         return means.map(lambda m: self.view(m, name))
 
 
-def sampler(sums: Sums, origin: Array, now: Array, coupling: Array) -> Callable[[Pairs], Array]:
-    """Return the function that gives one sample of the sums for each pair.
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """The sums of χ and the MSD, for so many `dofs`.
 
-    `origin` is (1 + paths, DOFs): the positions, and those of free particles under the same forces. `now` is the same
-    with time derivatives, (1 + paths, derivatives, DOFs), and with the scheme's delay undone, so it is what a weight
-    multiplies. A pulse is (channels, DOFs) of independent Wiener increments, and the weight for the k-th derivative is
-    ``coupling[k]`` times it. That is (derivatives, channels, DOFs or 1), and lower triangular.
+    A frame's origin is (1 + paths, DOFs): the positions, and those of free particles under the same forces. Its `now`
+    is the same with time derivatives, (1 + paths, derivatives, DOFs), and with the scheme's delay undone. Its weight is
+    (channels, DOFs) of independent Wiener processes, and that for the k-th derivative is ``coupling[k]`` times it.
     """
+
+    sums: Sums
+    dofs: int
+    #: (derivatives, channels, DOFs or 1), and lower triangular.
+    coupling: Array
+
+    @property
+    def shapes(self) -> Shapes:
+        return Shapes((1 + self.sums.paths, self.dofs), (self.coupling.shape[1], self.dofs), (self.sums.count,))
+
+    def ending_on(self, frame: Frame) -> Callable[[Pairs], Array]:
+        return _sampler(self.sums, frame.origin, frame.now, self.coupling)
+
+
+@dataclass(frozen=True, eq=False)
+class WholeEstimator:
+    """Like `Estimator`, for one weight that needs no derivatives.
+
+    The free paths' response may change with a protocol. So the weight of each DOF is followed by the `known` response
+    of each path along each axis, which is summed like a weight and is kept after the other sums.
+    """
+
+    sums: Sums
+    dofs: int
+
+    @property
+    def shapes(self) -> Shapes:
+        known = self.sums.paths * self.sums.axes
+        return Shapes((1 + self.sums.paths, self.dofs), (self.dofs + known,), (self.sums.count + known,))
+
+    def known(self, sums: Array) -> Array:
+        """Return (..., paths, axes) from the last axis of an array."""
+        return sums[..., self.sums.count :].reshape(*sums.shape[:-1], self.sums.paths, self.sums.axes)
+
+    def ending_on(self, frame: Frame) -> Callable[[Pairs], Array]:
+        products = _sampler(self.sums, frame.origin, frame.origin[:, None], np.ones((1, 1, 1)))
+
+        def with_known(pairs: Pairs) -> Array:
+            own = Pairs(pairs.rows, pairs.frames, pairs.origin, pairs.pulse[:, None, : self.dofs])
+            return np.hstack([products(own), pairs.pulse[:, self.dofs :]])
+
+        return with_known
+
+
+def _sampler(sums: Sums, origin: Array, now: Array, coupling: Array) -> Callable[[Pairs], Array]:
     dofs, axes = origin.shape[-1], sums.axes
     # What multiplies each channel is this, plus the coupling times the displacement since the origin for the first.
     fixed = np.einsum("kcn,pkn->pcn", coupling, now)
@@ -145,9 +192,9 @@ def chi(sums: Sums, means: Average, time: Array, short: int, free_mobilities: Ar
 
 def regression(covariances: Array, variances: Array) -> Array:
     """Return the least-squares slopes of some real coordinates on the free ones. One that never moves gets none."""
-    sizes = np.sqrt(np.einsum("laa->la", variances))[:, None]
+    sizes = np.sqrt(np.einsum("...aa->...a", variances))[..., None, :]
     sizes = np.where(sizes > 0, sizes, 1)
-    inverse = np.linalg.pinv(variances / sizes / sizes.swapaxes(1, 2), rcond=1e-10, hermitian=True)
+    inverse = np.linalg.pinv(variances / sizes / sizes.swapaxes(-1, -2), rcond=1e-10, hermitian=True)
     return covariances / sizes @ inverse / sizes
 
 

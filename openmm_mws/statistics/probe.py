@@ -9,23 +9,33 @@ from collections.abc import Callable
 import numpy as np
 
 from .._types import Array
+from . import mobility
 from .correlator import Pairs
 from .estimate import Average
+from .frames import Frame, Shapes
 from .mobility import Sums, regression, slope
 
 
-def sampler(sums: Sums, origin: Array, others: Callable[[Pairs], Array]) -> Callable[[Pairs], Array]:
-    """Add the Probe's sums to those that `others` gives without the test path. `origin` is (rows, DOFs)."""
+class Estimator(mobility.Estimator):
+    """Adds the Probe's sums. The last row of a frame's origin is the test path, which its `now` lacks."""
 
-    def products(pairs: Pairs) -> Array:
-        found = others(Pairs(pairs.rows, pairs.frames, pairs.origin[:, :-1], pairs.pulse, pairs.ends))
-        by_body = (origin - pairs.origin).reshape(len(found), len(origin), -1, sums.axes)
-        moved = by_body.swapaxes(2, 3).reshape(len(found), len(origin) * sums.axes, -1)
-        sums.put(found, "probe products", moved @ moved.swapaxes(1, 2) / moved.shape[2])
-        sums.put(found, "probe mean", moved.mean(axis=2))
-        return found
+    @property
+    def shapes(self) -> Shapes:
+        return Shapes((2 + self.sums.paths, self.dofs), *super().shapes[1:])
 
-    return products
+    def ending_on(self, frame: Frame) -> Callable[[Pairs], Array]:
+        sums, origin = self.sums, frame.origin
+        others = super().ending_on(Frame(origin[:-1], frame.now, frame.weight))
+
+        def products(pairs: Pairs) -> Array:
+            found = others(Pairs(pairs.rows, pairs.frames, pairs.origin[:, :-1], pairs.pulse, pairs.ends))
+            by_body = (origin - pairs.origin).reshape(len(found), len(origin), -1, sums.axes)
+            moved = by_body.swapaxes(2, 3).reshape(len(found), len(origin) * sums.axes, -1)
+            sums.put(found, "probe products", moved @ moved.swapaxes(1, 2) / moved.shape[2])
+            sums.put(found, "probe mean", moved.mean(axis=2))
+            return found
+
+        return products
 
 
 class Probing:

@@ -1,6 +1,9 @@
 """The estimator of the response of an observable."""
 
+import functools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +11,7 @@ from numpy.typing import NDArray
 from .._types import Array
 from .correlator import Pairs
 from .estimate import Average
+from .frames import Frame, Shapes
 
 #: The sums that are kept for each lag, besides one for each term: moments of Φ, and two for each weight p_j0.
 MOMENTS = 4
@@ -46,6 +50,41 @@ def products(pairs: Pairs, now: Array, terms: list[tuple[int, int]]) -> Array:
     return np.stack(sums, axis=1) / rows
 
 
+@dataclass(frozen=True)
+class Estimator:
+    """The sums of `products`, for a Φ of so many `rows` and `components` under a noise of this `order`."""
+
+    order: int
+    rows: int
+    components: int
+
+    @property
+    def shapes(self) -> Shapes:
+        weight = len(terms_up_to(self.order)), self.rows
+        return Shapes((self.rows, self.components), weight, (sums_per_lag(self.order), self.components))
+
+    def ending_on(self, frame: Frame) -> Callable[[Pairs], Array]:
+        return functools.partial(products, now=frame.now, terms=terms_up_to(self.order))
+
+
+class WaveEstimator(Estimator):
+    """For a Φ of one component. A second component of its sums has the square of the change, in the place of Φ₀²."""
+
+    @property
+    def shapes(self) -> Shapes:
+        return Shapes(*super().shapes[:2], (sums_per_lag(self.order), 2))
+
+    def ending_on(self, frame: Frame) -> Callable[[Pairs], Array]:
+        first = super().ending_on(frame)
+
+        def with_squares(pairs: Pairs) -> Array:
+            sums, change = np.pad(first(pairs), ((0, 0), (0, 0), (0, 1))), (frame.origin - pairs.origin)[:, :, 0]
+            sums[:, -2, 1] = np.vecdot(change, change) / self.rows
+            return sums
+
+        return with_squares
+
+
 def shifted(sums: Array, counts: Array, shift: Array, order: int) -> Array:
     """Return what the sums (blocks, lags, sums, components) of `products` would be if `shift` had been added to Φ."""
     result, counts = sums.copy(), counts[:, :, None]
@@ -58,19 +97,25 @@ def shifted(sums: Array, counts: Array, shift: Array, order: int) -> Array:
     return result
 
 
-def term_curves(means: Average, terms: list[tuple[int, int]], short: int) -> Average:
-    """Add up the pulses into each term's curve, (lags, terms, components), from the means of `products`.
-
-    The first `short` lags, which are below one report, stand alone.
+def forecast(means: Array) -> tuple[Array, Array]:
+    """Return the slope and the intercept of the change of Φ against Φ at the origin, from the means of `products`.
 
     Anything known at the origin may be subtracted from Φ, since the weight has zero mean from there on. The best linear
     forecast of Φ is: that is Φ at the origin for short lags and for a Φ that wanders, and the mean of Φ for long lags.
     """
-    then, change, square, product = np.moveaxis(means.value[:, -MOMENTS:], 1, 0)
+    then, change, square, product = np.moveaxis(means[..., -MOMENTS:, :], -2, 0)
     variance = square - then**2
     varies = variance > 1e-12 * square
     slope = np.clip(np.divide(product - then * change, variance, out=np.zeros_like(then), where=varies), -2, 0)
-    intercept = change - slope * then
+    return slope, change - slope * then
+
+
+def term_curves(means: Average, terms: list[tuple[int, int]], short: int) -> Average:
+    """Add up the pulses into each term's curve, (lags, terms, components), from the means of `products`.
+
+    The first `short` lags, which are below one report, stand alone. Φ has its `forecast` subtracted.
+    """
+    slope, intercept = forecast(means.value)
 
     def centre(m: Array) -> Array:
         curves = m[:, :, : len(terms)].copy()

@@ -30,6 +30,8 @@ _FLAGS = {
     "flow": "flows",
     "probe": "probe too strong",
     "hold": "hold too short",
+    "reached": "waiting time not reached",
+    "settled": "cycles not settled",
 }
 
 

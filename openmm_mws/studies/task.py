@@ -178,6 +178,11 @@ class Task:
         old, resuming = self._record(), (self.directory / CHECKPOINT).exists()
         with self._built(build, resuming=resuming) as (simulation, reporters, made, keeper):
             self._check_targets(reporters)
+            for reporter in reporters.values() if self.verifies else ():
+                try:
+                    together.refuse_to_verify(reporter)
+                except ValueError as refusal:
+                    raise Refused(str(refusal)) from None
             self._claim_files(simulation, reporters, keeper, resuming=resuming)
             binding = validity.binding_of(simulation.context)
             if binding.generator.seed == 0:  # OpenMM has picked one at random, and the scan could not be repeated.
@@ -223,7 +228,7 @@ class Task:
         known = [
             f"{label}_" * (len(reporters) > 1) + name
             for label, reporter in reporters.items()
-            for name in field_names(together.kind_of(reporter))
+            for name in field_names(together.kind_of(reporter), steady=not together.plan_of(reporter).waits)
         ]
         for target in self.goal.targets:
             if not any(f"{target}_".startswith(f"{name}_") for name in known):

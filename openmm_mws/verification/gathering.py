@@ -70,6 +70,7 @@ def gather(source: Any, reporter: Any, *, steps: Any, strength: Any, progress: b
 def _recorder(context: openmm.Context, reporter: Any) -> Recorder:
     if not isinstance(reporter, WeightReporter):
         raise TypeError(f"verify needs the reporter that measured, such as a MobilityReporter, not {brief(reporter)}")
+    together.refuse_to_verify(reporter)
     recorder = together.recorder_of(reporter)
     if recorder is None or recorder.measurement is None or recorder.measurement.progress.frames < 2:
         raise ValueError(
