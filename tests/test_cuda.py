@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import openmm
 import pytest
+import spectra
 import support as s
 from cuda import stand_in
 from expressions import AWKWARD
@@ -44,6 +45,7 @@ def noises():
         for inertial in (False, True):
             options = {"dimensions": 2 + (i + inertial) % 2, "scheme": ("averaged", "euler")[i // 2 % 2]}
             yield s.wells(4), s.integrator(noise, inertial=inertial, temperature=[1, 2, 3, 4], **options)
+    yield s.wells(4), s.integrator(mws.LinearNoise(*spectra.SMOOTH))
 
 
 def stages():

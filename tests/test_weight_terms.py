@@ -19,6 +19,7 @@ from unittest import mock
 import numpy as np
 import openmm
 import pytest
+import spectra
 import support as s
 from support import GAMMA, TAU, XI, K
 
@@ -46,6 +47,7 @@ CARRIERS = {
     "order3": (3, {"noise": s.GENERAL["order3"]}),
     "lorentzian": (1, {"noise": s.GENERAL["lorentzian"]}),
     "linear": (2, {"noise": s.GENERAL["blocks"]}),
+    "rewritten": (2, {"noise": mws.LinearNoise(*spectra.SMOOTH)}),
     "mixed": (2, {"noise": mws.MixedNoise([(1, OU), (2, PSD2)])}),
     "white and ou": (1, {"noise": s.GENERAL["mixed"]}),
     "active": (2, {"noise": WHITE, "activity": mws.ActiveNoise(PSD2, speed=3)}),
