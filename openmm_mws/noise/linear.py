@@ -32,7 +32,7 @@ class LinearNoise(Noise):
 
     They are used as given if BBᵀ is non-singular, or if they have the paper's Brunovsky form, with blocks of any size.
     In that form each block row of A but the last may carry a factor of its own, as ℓ does in the paper's PSD2. Other
-    matrices are replaced by a Brunovsky form with the same spectrum, which has a few more variables. They give a
+    matrices are replaced by a Brunovsky form with the same spectrum, which may have more variables. They give a
     `ReliabilityWarning` if the spectrum dips below 1/100 of its surroundings, since the weights are then very noisy.
 
     >>> noise = LinearNoise(A=[[0, -2], [2, 4]], B=[[0], [2]], C=[1, 0])
