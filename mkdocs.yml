@@ -42,6 +42,7 @@ nav:
   - docs/activity.md
   - docs/sensing.md
   - docs/response.md
+  - docs/ageing.md
   - docs/sweeps.md
   - docs/command.md
   - docs/choosing.md

@@ -205,16 +205,16 @@ def expected(noise, protocol, result):
     ],
 )
 def test_a_trap_has_its_exact_curves_under_a_protocol(noise, protocol, platform):
-    count = 20000 if platform == "compiled" else 3000
+    count = 3000
     if protocol == "periodic":
-        result = trap(count // 4, noise, protocol, platform, cycles=40)
+        result = trap(count // 5, noise, protocol, platform, cycles=40)
         assert result.checks["settled"].passed
     else:
         result = mws.merge(trap(count, noise, protocol, platform) for _ in range(8))
     chi, msd = expected(noise, protocol, result)
     # The step's own error is up to k dt/2ξ = 1.5%, and the averaged scheme lowers a white MSD by half a step's.
-    s.assert_agrees(result.chi, chi, within=0.06 if platform == "compiled" else 0.2, bias=0.015)
-    s.assert_agrees(result.msd, 3 * msd, within=0.05, bias=0.02)
+    s.assert_agrees(result.chi, chi, within=0.05, bias=0.015)
+    s.assert_agrees(result.msd, 3 * msd, within=0.02, bias=0.02)
 
 
 @pytest.mark.slow
@@ -287,6 +287,5 @@ def test_real_forces_agree_in_a_quenched_fluid(noise):
         real.append(np.subtract(*paths[::-1]) @ signs / (push * len(signs)))
     chi = mws.merge(results).at(wait * dt).chi
     real = mws.Estimate(np.mean(real, axis=0), np.std(real, axis=0, ddof=1) / math.sqrt(replicas))
-    print(chi, real)
-    s.assert_agrees(mws.Estimate(chi.value, np.hypot(chi.error, real.error)), real.value, within=0.12)
+    s.assert_agrees(chi, real, within=0.03)
     assert real.value[-1] < 0.75 * 0.4 / XI  # The interactions matter.

@@ -7,6 +7,7 @@ never gains or loses one.
 
 import contextlib
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -100,7 +101,8 @@ def per_dof_names(integrator: openmm.CustomIntegrator) -> list[str]:
 
 
 def per_dof(integrator: openmm.CustomIntegrator, name: str) -> Array:
-    return np.array(integrator.getPerDofVariableByName(name))
+    vectors = integrator.getPerDofVariableByName(name)
+    return np.fromiter(itertools.chain.from_iterable(vectors), float, 3 * len(vectors)).reshape(-1, 3)
 
 
 def settings(recipe: Recipe) -> dict[str, str]:
@@ -120,10 +122,13 @@ def factor(variable: str) -> str:
     return f"{variable}_factor"
 
 
-def get_setting(integrator: openmm.CustomIntegrator, name: str) -> float | Array:
-    """Return a setting: one value, or an array if it differs between particles."""
+def get_setting(
+    integrator: openmm.CustomIntegrator, name: str, known: Mapping[str, Array] | None = None
+) -> float | Array:
+    """Return a setting: one value, or an array if particles differ in it. The per-DOF variables may be `known`."""
     variable = settings(recipe_of(integrator))[name]
-    values = integrator.getGlobalVariableByName(variable) * per_dof(integrator, factor(variable))[:, 0]
+    factors = per_dof(integrator, factor(variable)) if known is None else known[factor(variable)]
+    values = integrator.getGlobalVariableByName(variable) * factors[:, 0]
     return float(values[0]) if (values == values[0]).all() else values
 
 

@@ -20,10 +20,10 @@ def reader_of(binding: Binding, integrator: openmm.CustomIntegrator) -> WeightRe
     return WeightReader(integrator, binding.record, variables.recipe_of(integrator).variants()[0], roughest=True)
 
 
-def settings_of(integrator: openmm.CustomIntegrator) -> dict[str, Array]:
+def settings_of(binding: Binding, integrator: openmm.CustomIntegrator) -> dict[str, Array]:
     """Return the settings that a protocol may change: the temperature, and the numbers of the drives."""
-    names = variables.settings(variables.recipe_of(integrator)).keys()
-    return {name: np.array(variables.get_setting(integrator, name)) for name in names if name != "friction"}
+    names, known = variables.settings(variables.recipe_of(integrator)), binding.variables_of(integrator)
+    return {name: np.array(variables.get_setting(integrator, name, known)) for name in names if name != "friction"}
 
 
 def refuse_unfit(integrator: openmm.CustomIntegrator, reader: WeightReader, sampler: Sampler) -> None:

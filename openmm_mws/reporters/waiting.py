@@ -53,7 +53,7 @@ class WaitingMeasurement(Measurement[_Progress]):
     ) -> None:
         integrator = validity.active_integrator(binding)
         if saved is not None:
-            _set_settings(integrator, saved, "carried")
+            _set_settings(binding, integrator, saved, "carried")
         reader, earlier = carrying.reader_of(binding, integrator), {} if saved is None else saved.runs[0].provenance
         subject = Subject(binding, integrator, [reader], indices, earlier, steady=False)
         super().__init__(subject, variables.recipe_of(integrator), plan, request)
@@ -70,7 +70,7 @@ class WaitingMeasurement(Measurement[_Progress]):
         self._sums = [WaitingSums(estimator, table)]
 
         settings, like = (
-            carrying.settings_of(integrator),
+            carrying.settings_of(binding, integrator),
             self._sampler.carried(reader, self._read_variables(), 0, reader),
         )
         self._protocol = Protocol(Conditions.of(binding, settings, self._mask), period)
@@ -120,7 +120,11 @@ class WaitingMeasurement(Measurement[_Progress]):
             )
         if changes == self._followed:
             return
-        old, elapsed, settings = self.progress.carrying, step - self._plan.start, carrying.settings_of(integrator)
+        old, elapsed, settings = (
+            self.progress.carrying,
+            step - self._plan.start,
+            carrying.settings_of(binding, integrator),
+        )
         change = None
         if not all(np.array_equal(values, old.settings[name]) for name, values in settings.items()):
             reader = carrying.reader_of(binding, integrator)
@@ -201,11 +205,14 @@ class WaitingMeasurement(Measurement[_Progress]):
         return conditions.describe(subject.binding, subject.integrator, recipe, self.progress.carrying.reader)
 
     def place(self) -> tuple[Json, dict[str, Array]]:
-        (place, arrays), own = super().place(), self.progress.carrying
+        (place, arrays), own, subject = super().place(), self.progress.carrying, self._subject
         place |= {"first": self._plan.start, "undrawn": self._undrawn, "protocol": self._protocol.to_json()}
         place["conditions"] = self._conditions()
         arrays |= {"weight_offsets": own.offsets.weights, "path_offsets": own.offsets.paths, "jumps": own.jumps}
-        for kind, settings in (("carried", own.settings), ("present", carrying.settings_of(self._subject.integrator))):
+        for kind, settings in (
+            ("carried", own.settings),
+            ("present", carrying.settings_of(subject.binding, subject.integrator)),
+        ):
             arrays |= {f"{kind}_setting{i}": values for i, values in enumerate(settings.values())}
         return place, arrays
 
@@ -236,11 +243,11 @@ class WaitingMeasurement(Measurement[_Progress]):
         self._protocol = Protocol.from_json(saved.place["protocol"], self._table.period)
         self.parameters, self._followed = saved.parameters, -1
         self.watch.retired = self._table.is_over(protocol["reached"])
-        _set_settings(self._subject.integrator, saved, "present")
+        _set_settings(self._subject.binding, self._subject.integrator, saved, "present")
 
 
-def _set_settings(integrator: openmm.CustomIntegrator, saved: Stored, kind: str) -> None:
+def _set_settings(binding: Binding, integrator: openmm.CustomIntegrator, saved: Stored, kind: str) -> None:
     """Give an integrator the settings that a checkpoint's weights were "carried" with, or its "present" ones."""
-    names = carrying.settings_of(integrator)
+    names = carrying.settings_of(binding, integrator)
     variables.set_settings(integrator, {name: saved.arrays[f"{kind}_setting{i}"] for i, name in enumerate(names)})
     variables.derive_coefficients(integrator)
