@@ -15,7 +15,7 @@ import openmm_mws as mws
 
 QUICK = "--quick" in sys.argv
 COUNT, DT, HOT, COLD = 200 if QUICK else 1000, 0.004, 2.0, 0.12
-WAITS, LAG, REPLICAS = ([1, 4], 8, 4) if QUICK else ([1, 4, 16, 64], 64, 16)
+WAITS, LAG, REPLICAS = ([1, 4], 8, 4) if QUICK else ([1, 4, 16, 64], 64, 96)
 QUENCH = 1000
 
 

@@ -248,7 +248,7 @@ def test_a_protocol_from_a_reporter_is_the_same_as_from_the_script(early, place,
     assert reporter.result().provenance[0]["protocol"] == expected.provenance[0]["protocol"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_interrupt_anywhere_loses_nothing():
     def made():
         sim = well(count=2, seed=3)

@@ -245,8 +245,8 @@ def test_intervals_from_eight_replicas_cover():
         assert 0.92 <= np.mean(inside) <= 0.98, name
 
 
-def quenched_fluid(seed, push=0.0):
-    """Soft spheres from random positions. From a time of 0.1 on, each may be pushed along x with a sign of its own."""
+def soft_spheres(seed):
+    """Return the System, and the sign with which the parameter push acts on each particle along x."""
     count, side, random = 500, 8.0, np.random.default_rng(seed)
     system, pairs = s.particles(count), openmm.CustomNonbondedForce("stiffness*(1 - r/1.2)^2")
     pairs.addGlobalParameter("stiffness", 40)
@@ -261,14 +261,15 @@ def quenched_fluid(seed, push=0.0):
     system.addForce(pairs)
     system.addForce(field)
     system.setDefaultPeriodicBoxVectors(*side * np.eye(3))
-    return system, side * random.random((count, 3)), signs
+    return system, signs
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", [WHITE, mws.OUNoise(persistenceTime=0.03)], ids=["white", "ou"])
 def test_real_forces_agree_in_a_quenched_fluid(noise):
-    dt, push, wait, replicas, results, real = 0.002, 0.05, 20, 40, [], []
-    system, _, signs = quenched_fluid(s.seed())
+    """It relaxes from random positions, and is made twice as stiff half way through the lags."""
+    dt, push, wait, replicas, results, real = 0.002, 1.0, 20, 100, [], []
+    system, signs = soft_spheres(s.seed())
     for _ in range(replicas):
         seed, paths = s.seed(), []
         start = 8 * np.random.default_rng(seed).random((len(signs), 3))
