@@ -3,6 +3,7 @@
 import math
 import types
 
+import coarse
 import expressions
 import numpy as np
 import openmm
@@ -149,13 +150,20 @@ shapes = st.recursive(
     ),
     max_leaves=4,
 )
-KINDS = ["pairs", "bonds", "angles", "external", "harmonic", "active pairs", "active bonds", "active external"]
+ACTIVE = ["active pairs", "active bonds", "active external"]
+COARSE = ["tabulated pairs", "grouped pairs", "computed pairs"]
+KINDS = ["pairs", "bonds", "angles", "external", "harmonic", *ACTIVE, *COARSE]
 
 
 def add_force(system, kind, shape, random, length, energy):
-    count, active, kind = system.getNumParticles(), kind.startswith("active"), kind.split()[-1]
+    count, feature, kind = system.getNumParticles(), kind.split()[0], kind.split()[-1]
+    active, table = feature == "active", str(random.choice(coarse.TABLES))
+    if feature == "tabulated":  # No site of the lattice is at the end of a range, where OpenMM may raise.
+        shape = f"{shape}*f({', '.join(['1.1*u', 'q', 'u + q/3'][: int(table[-2])])})"
     variable = {"angles": "0.2 + theta", "external": "0.2 + periodicdistance(x, y, z, 0, 0, 0)/L"}.get(kind, "r/L")
     text = f"E*w*({shape} + u); u = {variable}" + "; q = q1*q2; w = min(w1, w2)" * (kind == "pairs")
+    if feature in ("grouped", "computed"):  # Only with groups is it defined which particle is the first.
+        text = text.replace("q1*q2", "q1*q2*q2" if feature == "grouped" else "c1*c2")
     member = {"bonds": "Bond", "angles": "Angle"}.get(kind, "Particle")
     if kind == "harmonic":
         force = openmm.HarmonicBondForce()
@@ -178,6 +186,12 @@ def add_force(system, kind, shape, random, length, energy):
     for i in range(count):
         particles = {"pairs": [], "external": [i], "bonds": [i, (i + 1) % count]}.get(kind, np.arange(i, i + 3) % count)
         getattr(force, f"add{member}")(*map(int, particles), [int(random.integers(1, 3)), weights[i]])
+    if feature == "tabulated":
+        force.addTabulatedFunction("f", coarse.table(random, table))
+    elif feature == "grouped":
+        coarse.add_groups(random, force, random.integers(2, 2 * count, (random.integers(1, 5), 2)))
+    elif feature == "computed":
+        force.addComputedValue("c", "1 + floor(q*49/g)/2")
     if kind == "pairs":
         force.setNonbondedMethod(int(random.integers(3)))
         force.setCutoffDistance(2 * length)
@@ -229,9 +243,16 @@ def test_generated_expressions_and_systems_give_openmms_forces():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS[-3:])
+@pytest.mark.parametrize("kind", ACTIVE)
 def test_active_forces_are_openmms_at_any_scale(kind):
     for length, energy in ((1, 1), (1e-6, 4e-21), (0.35, 1e12), (1000, 2.5)):
+        assert_system_agrees([(kind, "step(1 - u)*q + u^-6")], length, energy, s.seed())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", COARSE)
+def test_the_forces_of_coarse_grained_models_are_openmms_at_any_scale(kind):
+    for length, energy in ((1e-6, 4e-21), (0.35, 2.5)):
         assert_system_agrees([(kind, "step(1 - u)*q + u^-6")], length, energy, s.seed())
 
 

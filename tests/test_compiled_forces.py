@@ -116,7 +116,7 @@ def assert_equals_openmm(force, box, configurations):
         force.addGlobalParameter("g", 0.6)
     term = compile_force(force, ["g"], count)
     term.set_box(box)
-    if isinstance(force, openmm.CustomNonbondedForce):
+    if isinstance(force, openmm.CustomNonbondedForce) and not force.getNumInteractionGroups():
         # Reference's neighbour list can miss pairs in a tilted box. With a group it goes through them all.
         force.addInteractionGroup(range(count), range(count))
     system.addForce(force)

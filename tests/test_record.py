@@ -182,14 +182,15 @@ def test_what_is_in_doubt_is_asked_of_the_context_and_named_once(name):
 def test_each_force_that_is_left_to_openmm_is_named_with_its_reason():
     sim, table = start(bonds()), tabulated()
     table.setName("Types")
+    table.addTabulatedFunction("step", openmm.Discrete1DFunction([0, 1]))
     for force in (table, centres()):
         sim.system.addForce(force)
     sim.context.reinitialize(preserveState=True)
     with pytest.warns(RuntimeWarning) as heard:
         mws.accelerate(sim)
     assert [str(each.message) for each in heard] == [
-        "The CustomNonbondedForce 'Types' (force 1 of the System) is left to OpenMM, which is slower: it has tabulated "
-        "functions.",
+        "The CustomNonbondedForce 'Types' (force 1 of the System) is left to OpenMM, which is slower: it has a "
+        "tabulated function named 'step'; give that another name.",
         "The CustomCentroidBondForce (force 2 of the System) is left to OpenMM, which is slower: a "
         "CustomCentroidBondForce has no compiled form.",
     ]

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from .lepton import E, number, simplified
 
@@ -48,6 +49,9 @@ def derivative(expression: E, variable: str) -> E:
     def visit(part: E, slopes: list[E]) -> E:
         if not slopes:
             return _ONE if part.operation == "name" and part.value == variable else _ZERO
+        if part.operation == "table":
+            by_each = (E("table", *part.arguments, value=replace(part.value, by=i)) for i in range(len(slopes)))
+            return _total([(E("*", by, slope), slope) for by, slope in zip(by_each, slopes, strict=True)])
         return _of_several(part, slopes) if len(slopes) > 1 else _of_one(part, part.inner, slopes[0])
 
     return simplified(expression.map(visit))

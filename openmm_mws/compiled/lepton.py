@@ -6,8 +6,9 @@ x = 0 unless it is dropped. So every rule here is one that Lepton has, and they 
 
 import math
 import weakref
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 from ..expressions import Node
 from ..expressions.tree import BINARY, FUNCTIONS, apply
@@ -17,7 +18,7 @@ class Expression:
     """An `operation` on `arguments`. There is one object for each distinct expression, so ``is`` compares them.
 
     A "number" or a "name" has a `value`. So do "c+", "c*" and "^c", which add, multiply by or raise to a constant, and
-    "slope", which is the derivative of periodicdistance by the argument of that index.
+    "slope", which is the derivative of periodicdistance by the argument of that index. That of a "table" is a `Table`.
     """
 
     _made: ClassVar["weakref.WeakValueDictionary[Any, Expression]"] = weakref.WeakValueDictionary()
@@ -60,6 +61,26 @@ class Expression:
 E = Expression
 
 
+class Function(NamedTuple):
+    """A function that a force adds to Lepton's. `make` returns its expression, given so many arguments."""
+
+    arity: int
+    make: Callable[..., Expression]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A tabulated function whose numbers `start` somewhere in an array, or its derivative `by` one argument."""
+
+    start: int
+    #: The number of entries or knots for each argument.
+    shape: tuple[int, ...]
+    #: Where the range and the knots of each argument are in that array. A discrete function has none.
+    axes: tuple[int, ...] = ()
+    periodic: bool = False
+    by: int | None = None
+
+
 def number(value: float) -> E:
     return E("number", value=float(value))
 
@@ -76,10 +97,12 @@ def _plus(term: float, a: E) -> E:
     return E("c+", a, value=float(term))
 
 
-def read(root: Node) -> E:
+def read(root: Node, functions: Mapping[str, Function] | None = None) -> E:
     """Return a parsed expression as Lepton would evaluate it."""
 
     def visit(node: Node, arguments: list[E]) -> E:
+        if functions and node.operation in functions:
+            return functions[node.operation].make(*arguments)
         if node.operation not in ("+", "*"):
             operation = {"-": "neg", "pow": "^"}.get(node.operation, node.operation)
             return E(operation, *arguments, value=None if arguments else node.value)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._types import Array
 from ..drives.sensors import LENT
+from .groups import Groups
 from .kernels import cells
 from .kernels.pairs import Box, Indices, box_of, narrow
 
@@ -97,10 +98,15 @@ def _stencil(divided: tuple[bool, ...]) -> NDArray[np.int64]:
 
 
 class Neighbours:
-    """`exclusions` are pairs of particles, and `box` is None if the force is not periodic."""
+    """`exclusions` are pairs of particles, and `box` is None if the force is not periodic.
 
-    def __init__(self, cutoff: float, box: Array | None, exclusions: NDArray[np.int64], count: int) -> None:
-        self._cutoff, self._box, self._numbers = cutoff, box, box_of(box)
+    With interaction `groups`, a pair is listed once for each that holds it, with the particle of the first set first.
+    """
+
+    def __init__(
+        self, cutoff: float, box: Array | None, exclusions: NDArray[np.int64], count: int, groups: Groups | None = None
+    ) -> None:
+        self._cutoff, self._box, self._numbers, self._groups = cutoff, box, box_of(box), groups
         both = np.concatenate([exclusions, exclusions[:, ::-1]])
         both = both[np.argsort(both[:, 0], kind="stable")]
         self._starts = np.searchsorted(both[:, 0], np.arange(count + 1)).astype(np.uint32)
@@ -122,9 +128,7 @@ class Neighbours:
             self._near, skin = None, min(self._near_skin.next() * self._cutoff, self._room)
             if self._wide is None or not self._wide.covers(points, order, skin):
                 self._wide = None
-                self._wide = self._by_cells(
-                    points, order, min(skin + self._wide_skin.next() * self._cutoff, self._room)
-                )
+                self._wide = self._anew(points, order, min(skin + self._wide_skin.next() * self._cutoff, self._room))
             self._wide_skin.uses += 1
             if len(self._near_buffer) < len(self._wide_buffer):
                 self._near_buffer = np.zeros(self._wide_buffer.shape, np.uint32)
@@ -144,15 +148,33 @@ class Neighbours:
     def _reach(self, skin: float) -> float:
         return (self._cutoff + skin) * (1 + 1e-9)
 
-    def _by_cells(self, points: Array, order: Order, skin: float) -> _Listed:
+    def _anew(self, points: Array, order: Order, skin: float) -> _Listed:
         if not np.abs(points).max() < 1e100:
             raise NotFinite
+        if (groups := self._groups) is not None and groups.few is not None:
+            count, skin = self._keep(order.slots[groups.few]), np.inf
+        else:
+            count = self._by_cells(points, order, skin)
+            if groups is not None:
+                near = self._wide_buffer[:count]
+                count = self._keep(cells.in_groups(near, order.particles, groups.kinds, groups.counts))
+        if len(self._partners):
+            count = cells.exclude(self._wide_buffer[:count], order.particles, self._starts, self._partners)
+        return _Listed(self._wide_buffer[:count], points.copy(), order, skin)
+
+    def _keep(self, pairs: Indices) -> int:
+        """Put pairs in the wide list's buffer, with the 8 spare rows that vector loops read. Return their number."""
+        if len(self._wide_buffer) < len(pairs) + 8:
+            self._wide_buffer = np.zeros((len(pairs) * 5 // 4 + 8, 2), np.uint32)
+        self._wide_buffer[: len(pairs)] = pairs
+        return len(pairs)
+
+    def _by_cells(self, points: Array, order: Order, skin: float) -> int:
+        """Fill the wide list's buffer with all pairs within the cutoff plus `skin`, and return their number."""
         grid = Grid.of(points, self._box, self._reach(skin))
         divided = tuple(n > 1 for n in grid.shape.tolist())
         thin = box_of(None) if divided == (True, True, not is_flat(points)) else self._numbers
         arguments = grid.frame, thin, self._reach(skin), grid.shape, _stencil(divided), *grid.sort(points)
         while (count := cells.list_pairs(*arguments, self._wide_buffer)) < 0:
             self._wide_buffer = np.zeros((len(self._wide_buffer) * 3 // 2, 2), np.uint32)
-        if len(self._partners):
-            count = cells.exclude(self._wide_buffer[:count], order.particles, self._starts, self._partners)
-        return _Listed(self._wide_buffer[:count], points.copy(), order, skin)
+        return count

@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ..expressions import VECTOR_FUNCTIONS
-from .lepton import Expression
+from .lepton import Expression, Table
 
 HEADER = """import math
 import numpy as np
-from openmm_mws.compiled.kernels import blocks, directed, functions, geometry, pairs, random, simd
+from openmm_mws.compiled.kernels import blocks, directed, functions, geometry, pairs, random, simd, tables
 from openmm_mws.compiled.kernels.caching import jit
 """
 
@@ -81,7 +81,7 @@ class Printer:
     """Collects one assignment for each distinct operation: those that vary in `inside`, and the rest in `before`.
 
     `lookup` gives the term for a name along an axis, and `number` that for a constant. The name `distance` is of a
-    variable whose reciprocal is worth sharing.
+    variable whose reciprocal is worth sharing. Tables are read from ``constants``, or given by `looked_up`.
     """
 
     def __init__(
@@ -92,10 +92,12 @@ class Printer:
         number: Callable[[float], Term] = literal,
         interpreted: bool = False,
         distance: str | None = None,
+        looked_up: Callable[[Expression], Term] | None = None,
     ) -> None:
         self.before: list[str] = []
         self.inside: list[str] = []
         self._lookup, self._prefix, self._number, self._distance = lookup, prefix, number, distance
+        self._looked_up = looked_up
         self._forms = _FORMS | _INTERPRETED if interpreted else _FORMS
         self._named: dict[str, Term] = {}
         self._done: dict[tuple[Expression, int, Care], Term] = {}
@@ -116,6 +118,11 @@ class Printer:
         name, arguments = node.operation, node.arguments
         if not arguments:
             return self._assign("{0}", self._lookup(node.value, axis) if name == "name" else self._number(node.value))
+        if name == "table":
+            if self._looked_up is not None:
+                return self._assign("{0}", self._looked_up(node))
+            # A discrete function jumps between its entries, and a spline at the ends of its range.
+            return self._table(node.value, [self(argument, axis, Care.JUMP) for argument in arguments])
         if name in VECTOR_FUNCTIONS:
             return self._vector(name, arguments, axis, care)
         if name in ("/", "recip") and care == Care.SMOOTH and (inverse := self._inverse(arguments[-1], axis)):
@@ -135,6 +142,34 @@ class Printer:
         if name in _VECTORIZED and care != Care.JUMP and terms[0].varies:
             return self._assign(f"functions.{name}({{0}})", *terms)
         return self._assign(name, *terms)
+
+    def _table(self, table: Table, arguments: list[Term]) -> Term:
+        def place(index: int) -> Term:
+            return self._assign("np.uint64({0})", self._number(float(index)))
+
+        if not table.axes:
+            if table.by is not None:
+                return literal(0)
+            entry = place(table.start)
+            for k, (argument, size) in enumerate(zip(arguments, table.shape, strict=True)):
+                last = self._assign("{0}", self._number(size - 1.0))
+                index = self._assign("tables.nearest({0}, {1})", argument, last)
+                index = self._assign("*", index, place(math.prod(table.shape[:k]))) if k else index
+                entry = self._assign("+", entry, index)
+            return self._assign("constants[{0}]", entry)
+        weights = []
+        for k, (argument, axis) in enumerate(zip(arguments, map(place, table.axes), strict=True)):
+            x = self._assign("tables.wrapped(constants, {0}, {1})", axis, argument) if table.periodic else argument
+            interval = self._assign("tables.interval(constants, {0}, {1})", axis, x)
+            weights.append(
+                self._assign("tables.for_slope({0})" if k == table.by else "tables.for_value({0})", interval)
+            )
+        strides = [place(2**k * math.prod(table.shape[:k])) for k in range(1, len(weights))]
+        return self._call(f"tables.spline{len(weights)}(constants, {{}})", place(table.start), *weights, *strides)
+
+    def _call(self, form: str, *terms: Term) -> Term:
+        """Like `_assign`, for a form that takes all the terms in one place."""
+        return self._assign(form.format(", ".join(["{}"] * len(terms))), *terms)
 
     def _inverse(self, node: Expression, axis: int) -> Term | None:
         """Return the reciprocal of a power of the distance, or of what does not vary."""

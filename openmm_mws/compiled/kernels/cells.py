@@ -134,3 +134,23 @@ def exclude(pairs: Indices, particles: Indices, starts: Indices, partners: Indic
         pairs[count, 0], pairs[count, 1] = pairs[p, 0], pairs[p, 1]
         count += keep
     return count
+
+
+@jit
+def in_groups(pairs: Indices, particles: Indices, kinds: Indices, counts: Indices) -> Indices:
+    """Return each pair as often, and each way round, as the `counts` of `groups.Groups` say."""
+    most = 0
+    for p in range(len(pairs)):
+        i, j = kinds[particles[pairs[p, 0]]], kinds[particles[pairs[p, 1]]]
+        most += counts[i, j, 0] + counts[i, j, 1]  # This sum is the same whichever particle is the lower.
+    chosen, count = np.empty((most, 2), np.uint32), 0
+    for p in range(len(pairs)):
+        lower, higher = pairs[p, 0], pairs[p, 1]
+        if particles[lower] > particles[higher]:
+            lower, higher = higher, lower
+        i, j = kinds[particles[lower]], kinds[particles[higher]]
+        for turned in range(2):
+            for _ in range(counts[i, j, turned]):
+                chosen[count, turned], chosen[count, 1 - turned] = lower, higher
+                count += 1
+    return chosen

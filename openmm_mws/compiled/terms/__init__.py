@@ -10,10 +10,10 @@ from .active import compound_bonds, many_particles
 from .base import Setting, Term
 from .bonded import custom_angles, custom_bonds, harmonic_angles, harmonic_bonds
 from .external import external
-from .pairs import nonbonded
+from .pairs import custom_nonbonded
 
 _KINDS: dict[str, Callable[[openmm.Force, Setting], Term]] = {
-    "CustomNonbondedForce": nonbonded,
+    "CustomNonbondedForce": custom_nonbonded,
     "HarmonicBondForce": harmonic_bonds,
     "CustomBondForce": custom_bonds,
     "HarmonicAngleForce": harmonic_angles,

@@ -10,7 +10,7 @@ from .. import lepton
 from ..lepton import Expression
 from ..printing import NotCompilable, indented
 from .base import Energy, ListedTerm, Setting, Term, custom_columns
-from .pairs import PairTerm, batches, cell_of, refuse_features
+from .pairs import Fetched, PairTerm, batches, exclusions_of, refuse_crowd
 
 _NO_ENERGY = ["return 0.0"]
 
@@ -22,7 +22,11 @@ def many_particles(force: openmm.CustomManyParticleForce, setting: Setting) -> T
     filtered = (
         any(force.getTypeFilter(k) for k in range(2)) or force.getPermutationMode() != force.UniqueCentralParticle
     )
-    refuse_features(force, setting, [(filtered, "type filters or another mode of permutation")])
+    if force.getNumTabulatedFunctions():
+        raise NotCompilable("it has tabulated functions")
+    if filtered:
+        raise NotCompilable("it has type filters or another mode of permutation")
+    refuse_crowd(force, setting)
     table = np.array([force.getParticleParameters(i)[0] for i in range(force.getNumParticles())], float)
     return _sensor(force, setting, table) if sensor else _pairs(force, setting, table)
 
@@ -31,12 +35,12 @@ def _pairs(force: openmm.CustomManyParticleForce, setting: Setting, table: np.nd
     definitions = definitions_of(force)
     energy = Energy(setting, f"mws_radial; {definitions}", custom_columns(force, "Particle"), table, ("1", "2"))
     parts = energy.expression, energy.read(f"mws_transverse; {definitions}")
-    scales, width = [Expression("/", part, lepton.name("r")) for part in parts], energy.table.shape[1]
-    first, (along, across) = energy.code(scales, {"r": "r"}, lambda end, k: cell_of(width, end, k))
+    scales, fetched = [Expression("/", part, lepton.name("r")) for part in parts], Fetched()
+    first, (along, across) = energy.code(scales, {"r": "r"}, fetched.parameter)
     # With its ends swapped it is the force on the second. Without per-particle parameters, that is the same.
-    second, (back, back_across) = energy.code(scales, {"r": "r"}, lambda end, k: cell_of(width, 1 - end, k), prefix="u")
+    second, (back, back_across) = energy.code(scales, {"r": "r"}, lambda end, k: fetched.parameter(1 - end, k), "u")
     inside = [*first.inside, *second.inside]
-    if not width:
+    if not fetched.cells:
         inside, back, back_across = first.inside, along, across
     results = [
         f"a, b, c, d = factor * {along}, factor * {across}, -factor * {back}, -factor * {back_across}",
@@ -48,10 +52,10 @@ def _pairs(force: openmm.CustomManyParticleForce, setting: Setting, table: np.nd
         "sums, near, sizes, scales = pairs.shares_of(room, len(points), len(members), 4)",
         *first.before,
         *second.before,
-        *batches(width, "scales[4 * total:]", [*inside, *results], ordered=True),
+        *batches(fetched, "scales[4 * total:]", [*inside, *results], ordered=True),
         "directed.scatter(points, forces, sums, box, near, scales, sizes[:total])",
     ]
-    return PairTerm(setting, force, energy, pushing, _NO_ENERGY, per_pair=6)
+    return PairTerm(setting, force, exclusions_of(force), energy, pushing, _NO_ENERGY, per_pair=6)
 
 
 def _sensor(force: openmm.CustomManyParticleForce, setting: Setting, roles: np.ndarray) -> Term:
@@ -67,13 +71,13 @@ def _sensor(force: openmm.CustomManyParticleForce, setting: Setting, roles: np.n
     if varies:
         pushing += [
             "_, near, scales, sizes = pairs.shares_of(room, len(points), len(members), 1)",
-            *batches(0, "scales[total:]", [*printer.inside, f"new_sizes[k] = {weight}"]),
+            *batches(Fetched(), "scales[total:]", [*printer.inside, f"new_sizes[k] = {weight}"]),
             "directed.add_weights(forces, own, near, sizes[:total])",
         ]
     else:
         pushing.append("directed.add_neighbours(points, forces, own, members, box, limit)")
     pushing += [] if roles[:, 0].all() else ["directed.silence(forces, table[0], particles)"]
-    return PairTerm(setting, force, energy, pushing, _NO_ENERGY)
+    return PairTerm(setting, force, exclusions_of(force), energy, pushing, _NO_ENERGY)
 
 
 def compound_bonds(force: openmm.CustomCompoundBondForce, setting: Setting) -> Term:

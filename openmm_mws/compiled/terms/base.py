@@ -1,7 +1,7 @@
 """What all compiled forces share: reading an energy with its parameters, and calling the code written for it."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,8 @@ from ..kernels import caching, loop
 from ..kernels.pairs import Indices, box_of
 from ..lepton import Expression
 from ..neighbours import Order
-from ..printing import HEADER, NotCompilable, Printer, indented
+from ..printing import HEADER, Care, NotCompilable, Printer, indented
+from ..tables import Tables
 
 
 class Setting(NamedTuple):
@@ -34,40 +35,70 @@ class Energy:
 
     Each of `suffixes` gives the columns' names for one of the particles. A column that is the same in all rows joins
     the expression's numbers in `constants`. The code gets those as it runs, so a change of them needs no new code.
+    Further columns may be `computed` from a row and the global parameters, by the code of `computing`.
     """
 
     def __init__(
-        self, setting: Setting, text: str, columns: Sequence[str], table: Array, suffixes: Sequence[str] = ("",)
+        self,
+        setting: Setting,
+        text: str,
+        columns: Sequence[str],
+        table: Array,
+        suffixes: Sequence[str] = ("",),
+        *,
+        tables: Tables | None = None,
+        computed: Mapping[str, str] | None = None,
     ) -> None:
+        self._functions, self._tabulated = (tables.functions, tables.data) if tables else ({}, np.empty(0))
         self.expression = self.read(text)
-        self.constants: list[float] = []
-        table = table.reshape(len(table), len(columns))
-        varying = [k for k in range(len(columns)) if (table[:, k].view(np.int64) != table[:1, k].view(np.int64)).any()]
-        self.table: Array = np.ascontiguousarray(table[:, varying])
-        self._steady = {name: printing.Term(f"values[{i}]", False) for i, name in enumerate(setting.parameters)}
-        #: For each name of a varying parameter, whose it is and its column in `table`.
-        self._varying: dict[str, tuple[int, int]] = {}
-        for k, column in enumerate(columns):
-            constant = None if k in varying else self._constant(table[0, k] if len(table) else 1)
-            for end, suffix in enumerate(suffixes):
-                if constant is None:
-                    self._varying[column + suffix] = end, varying.index(k)
-                else:
-                    self._steady[column + suffix] = constant
+        self._constants: list[float] = []
         self._numbers: dict[str, printing.Term] = {}
+        table, computed = table.reshape(len(table), len(columns)), computed or {}
+        varying = [k for k in range(len(columns)) if (table[:, k].view(np.int64) != table[:1, k].view(np.int64)).any()]
+        self.table: Array = np.zeros((len(table), len(varying) + len(computed)))
+        self.table[:, : len(varying)] = table[:, varying]
+        self._globals = {name: printing.Term(f"values[{i}]", False) for i, name in enumerate(setting.parameters)}
+        #: For each parameter of a row, its column in `table`, or its term if it does not vary.
+        self._own: dict[str, int | printing.Term] = {
+            column: varying.index(k) if k in varying else self._constant(table[0, k] if len(table) else 1)
+            for k, column in enumerate(columns)
+        }
+        places = {name: len(varying) + k for k, name in enumerate(computed)}
+        self._computed = {places[name]: self.read(definition) for name, definition in computed.items()}
+        #: The same for each name in the expression, with the particle that it belongs to.
+        self._named = {
+            name + suffix: (end, place)
+            for name, place in (self._own | places).items()
+            for end, suffix in enumerate(suffixes)
+        }
 
-    @staticmethod
-    def read(text: str) -> Expression:
+    def read(self, text: str) -> Expression:
+        arities = {name: function.arity for name, function in self._functions.items()}
         try:
-            tree = parse(text, {"pow": 2, "periodicdistance": 6})
+            tree = parse(text, {"pow": 2, "periodicdistance": 6} | arities)
             OPERATIONS.check(tree.size, "its expression")
         except ValueError as error:
             raise NotCompilable(str(error)) from None
-        return lepton.read(tree)
+        return lepton.read(tree, self._functions)
+
+    @property
+    def constants(self) -> Array:
+        """The tabulated functions, and then the single numbers, which the code counts from the end."""
+        return np.concatenate([self._tabulated, self._constants[::-1]])
 
     def _constant(self, value: float) -> printing.Term:
-        self.constants.append(float(value))
-        return printing.Term(f"constants[{len(self.constants) - 1}]", False)
+        self._constants.append(float(value))
+        return printing.Term(f"constants[-{len(self._constants)}]", False)
+
+    def _number(self, value: float) -> printing.Term:
+        if repr(value) not in self._numbers:
+            self._numbers[repr(value)] = self._constant(value)
+        return self._numbers[repr(value)]
+
+    def _global(self, name: str) -> printing.Term:
+        if name not in self._globals:
+            raise NotCompilable(f"it uses {name!r}")
+        return self._globals[name]
 
     def code(
         self,
@@ -75,6 +106,7 @@ class Energy:
         variables: dict[str, str],
         column: Callable[[int, int], str],
         prefix: str = "t",
+        looked_up: Callable[[Expression], printing.Term] | None = None,
     ) -> tuple[Printer, list[str]]:
         """Return the code for some expressions, and their names in it.
 
@@ -82,19 +114,27 @@ class Energy:
         """
 
         def lookup(name: str, _: int) -> printing.Term:
-            if name in variables or name in self._varying:
-                return printing.Term(variables.get(name) or column(*self._varying[name]), True)
-            if name not in self._steady:
-                raise NotCompilable(f"it uses {name!r}")
-            return self._steady[name]
+            if name in variables:
+                return printing.Term(variables[name], True)
+            end, place = self._named.get(name) or (0, self._global(name))
+            return printing.Term(column(end, place), True) if isinstance(place, int) else place
 
-        def number(value: float) -> printing.Term:
-            if repr(value) not in self._numbers:
-                self._numbers[repr(value)] = self._constant(value)
-            return self._numbers[repr(value)]
-
-        printer = Printer(lookup, prefix, number=number, distance="r" if "r" in variables else None)
+        distance = "r" if "r" in variables else None
+        printer = Printer(lookup, prefix, number=self._number, distance=distance, looked_up=looked_up)
         return printer, [printer(expression).code for expression in expressions]
+
+    def computing(self) -> list[str]:
+        """Return the code that brings the computed columns of `table` up to date."""
+
+        def lookup(name: str, _: int) -> printing.Term:
+            place = self._own[name] if name in self._own else self._global(name)
+            return printing.Term(f"table[k, {place}]", True) if isinstance(place, int) else place
+
+        # No shortcut is taken, since the energy may put a computed value through a step or a table.
+        printer = Printer(lookup, "v", number=self._number)
+        results = [f"table[k, {k}] = {printer(value, care=Care.JUMP).code}" for k, value in self._computed.items()]
+        loop = ["for k in range(len(table)):", *indented([*printer.inside, *results])]
+        return [*printer.before, *loop] if results else []
 
 
 def custom_columns(force: openmm.Force, member: str) -> list[str]:
@@ -131,7 +171,7 @@ class Term(abc.ABC):
             caching.load("\n".join([HEADER, "@jit", head, *indented(["simd.prefer_wide_vectors()", *body]), ""]))
             for body in ([*pushing, "return 0.0"], summing)
         )
-        self._table, self._constants = energy.table, np.array(energy.constants, float)
+        self._table, self._constants = energy.table, energy.constants
         self._box, self._address = box_of(None), 0
 
     def set_box(self, box: Array) -> None:

@@ -1,19 +1,21 @@
 """A force between all pairs of particles that are within a cutoff."""
 
 import math
-from typing import Any
 
 import numpy as np
 import openmm
+from numpy.typing import NDArray
 
 from ..._types import Array
 from ...expressions import parse
-from .. import lepton
+from .. import lepton, printing
 from ..derivatives import derivative
+from ..groups import Groups
 from ..kernels.pairs import BATCH, Indices, room_for
 from ..lepton import Expression
 from ..neighbours import Neighbours, Order
 from ..printing import NotCompilable, indented
+from ..tables import Tables
 from .base import Energy, Setting, Term, custom_columns
 
 #: Without a cutoff every pair is listed. Beyond this many particles that takes too much memory.
@@ -26,49 +28,75 @@ _SWITCHED = (
 )
 
 
-def cell_of(width: int, end: int, column: int) -> str:
-    """Return the code for one of `width` parameters of one end of a pair.
+class Fetched:
+    """The numbers that a scalar loop fetches for each pair, after the code `lines`, for the vector loop to read.
 
-    All are in one array at fixed offsets, after the square distances, so the compiler sees no overlap.
+    An expression need not give the same bits with its ends swapped, so the lower particle's parameters are the first,
+    unless the list of pairs is `oriented`.
     """
-    return f"work[{(1 + end * width + column) * (BATCH + 8)} + k]"
+
+    def __init__(self, oriented: bool = False) -> None:
+        self.lines = ["row0, row1 = i, j" if oriented else "row0, row1 = min(i, j), max(i, j)"]
+        self.cells: dict[str, str] = {}
+
+    def cell(self, code: str) -> str:
+        """Return where the vector loop finds the value of some code.
+
+        All are in one array at fixed offsets, after the square distances, so the compiler sees no overlap.
+        """
+        return self.cells.setdefault(code, f"work[{(1 + len(self.cells)) * (BATCH + 8)} + k]")
+
+    def parameter(self, end: int, column: int) -> str:
+        return self.cell(_in_table(end, column))
 
 
-def batches(width: int, scales: str, inside: list[str], *, ordered: bool = False) -> list[str]:
+def _in_table(end: int, column: int) -> str:
+    return f"table[row{end}, {column}]"
+
+
+def batches(fetched: Fetched, scales: str, inside: list[str], *, ordered: bool = False) -> list[str]:
     """Pick the pairs within the cutoff, fetch their parameters, and run the code `inside` in a vector loop.
 
-    That code writes to ``new_sizes`` and to ``new_scales``, which is `scales` from the batch's first pair on. An
-    expression need not give the same bits with its ends swapped, so the lower particle's parameters are always the
-    first. If the pairs are to be `ordered`, so is its slot.
+    That code writes to ``new_sizes`` and to ``new_scales``, which is `scales` from the batch's first pair on. If the
+    pairs are to be `ordered`, the lower particle's slot is put first.
     """
     fetch = [
         "i, j = particles[kept[k, 0]], particles[kept[k, 1]]",
-        "row0, row1 = min(i, j), max(i, j)",
         *["kept[k, 0], kept[k, 1] = kept[k, np.intp(i > j)], kept[k, np.intp(i < j)]"] * ordered,
-        *(f"{cell_of(width, end, column)} = table[row{end}, {column}]" for end in (0, 1) for column in range(width)),
+        *fetched.lines,
+        *(f"{cell} = {code}" for code, cell in fetched.cells.items()),
     ]
     loop = [
         f"kept, new_scales, new_sizes = near[total:], {scales}, sizes[total:]",
         f"count = pairs.gather(points, members[start : start + {BATCH}], box, limit, work, kept)",
-        *(["for k in range(count):", *indented(fetch)] if width else []),
         # Whole vectors go faster than a remainder, and short loops let the processor work on several at once.
         *["for k in range((count + 7) & -8):", "    work[k] = math.sqrt(work[k])"],
+        *(["for k in range(count):", *indented(fetch)] if fetched.cells else []),
         "for k in range((count + 7) & -8):",
         *indented(["r = work[k]", *inside]),
         "total += count",
     ]
-    work = f"work = np.ones({(1 + 2 * width) * (BATCH + 8)})"
+    work = f"work = np.ones({(1 + len(fetched.cells)) * (BATCH + 8)})"
     return [work, "total = 0", f"for start in range(0, len(members), {BATCH}):", *indented(loop)]
 
 
-def _body(energy: Energy, expression: Expression, results: list[str]) -> list[str]:
+def _body(energy: Energy, expression: Expression, results: list[str], oriented: bool) -> list[str]:
     """Evaluate an expression for all pairs within the cutoff, and keep the `results`."""
-    width = energy.table.shape[1]
-    printer, (value,) = energy.code([expression], {"r": "r"}, lambda end, column: cell_of(width, end, column))
+    fetched, (scalar, _) = Fetched(oriented), energy.code([], {"r": "work[k]"}, _in_table, prefix="s")
+
+    def looked_up(table: Expression) -> printing.Term:
+        """Tables are read in the scalar loop, since a loop that reads them is not vectorized."""
+        term = scalar(table)
+        return printing.Term(fetched.cell(term.code), True) if term.varies else term
+
+    printer, (value,) = energy.code([expression], {"r": "r"}, fetched.parameter, looked_up=looked_up)
+    fetched.lines += scalar.inside
     return [
         "sums, near, scales, sizes = pairs.shares_of(room, len(points), len(members), 1)",
+        *energy.computing(),
+        *scalar.before,
         *printer.before,
-        *batches(width, "scales[total:]", [*printer.inside, *(line.format(value) for line in results)]),
+        *batches(fetched, "scales[total:]", [*printer.inside, *(line.format(value) for line in results)]),
     ]
 
 
@@ -80,44 +108,51 @@ def _square_limit(cutoff: float) -> float:
     return limit
 
 
-def _switched(value: Expression, slope: Expression, start: float, cutoff: float) -> list[Expression]:
+def switched(force: openmm.Force, value: Expression) -> tuple[Expression, Expression]:
+    """Return an energy and its derivative by r, under the force's switching function if it has one."""
+    slope, start, cutoff = derivative(value, "r"), force.getSwitchingDistance()._value, cutoff_of(force)
+    if cutoff == np.inf or not force.getUseSwitchingFunction():
+        return value, slope
     meanings = {"energy": value, "slope": slope, "start": lepton.number(start), "width": lepton.number(cutoff - start)}
 
     def filled(part: Expression, arguments: list[Expression]) -> Expression:
         known = meanings.get(part.value) if part.operation == "name" else None
         return known or Expression(part.operation, *arguments, value=part.value)
 
-    return [lepton.read(parse(text)).map(filled) for text in _SWITCHED]
+    value, slope = (lepton.read(parse(text)).map(filled) for text in _SWITCHED)
+    return value, slope
 
 
-def _cutoff(force: openmm.Force) -> float:
+def cutoff_of(force: openmm.Force) -> float:
     return force.getCutoffDistance()._value if force.getNonbondedMethod() != force.NoCutoff else np.inf
 
 
 class PairTerm(Term):
-    """A term with a neighbour list, for a `force`'s cutoff and exclusions. Its code keeps `per_pair` numbers."""
+    """A term with a neighbour list, for a `force`'s cutoff. Its code keeps `per_pair` numbers."""
 
     def __init__(
         self,
         setting: Setting,
         force: openmm.Force,
+        exclusions: NDArray[np.int64],
         energy: Energy,
         pushing: list[str],
         summing: list[str],
         per_pair: int = 3,
+        groups: Groups | None = None,
     ) -> None:
         super().__init__(setting, energy, pushing, summing, force.usesPeriodicBoundaryConditions())
-        self._cutoff, self._count, self._per_pair = _cutoff(force), setting.count, per_pair
+        self._cutoff, self._count, self._per_pair = cutoff_of(force), setting.count, per_pair
         self._limit = _square_limit(self._cutoff) if self._cutoff < np.inf else np.inf
-        exclusions = [force.getExclusionParticles(i) for i in range(force.getNumExclusions())]
-        self._exclusions = np.array(exclusions, np.int64).reshape(-1, 2)
+        self._exclusions, self._groups = exclusions, groups
         self._room = room_for(self._needed(0))
 
     def _needed(self, pairs: int) -> int:
         return 4 * self._count + self._per_pair * (pairs + 8)
 
     def set_box(self, box: Array) -> None:
-        self._neighbours = Neighbours(self._cutoff, box if self._periodic else None, self._exclusions, self._count)
+        periodic_box = box if self._periodic else None
+        self._neighbours = Neighbours(self._cutoff, periodic_box, self._exclusions, self._count, self._groups)
         super().set_box(box)
 
     def _members(self, points: Array, order: Order) -> Indices:
@@ -135,33 +170,39 @@ class PairTerm(Term):
         self._neighbours.used(times)
 
 
-def refuse_features(force: openmm.Force, setting: Setting, others: list[tuple[Any, str]]) -> None:
-    """Raise `NotCompilable` for what no pair force can have, and for any of the `others` that is found."""
-    crowded = _cutoff(force) == np.inf and setting.count > _MOST_WITHOUT_CUTOFF
-    for found, what in (
-        (force.getNumTabulatedFunctions(), "tabulated functions"),
-        *others,
-        (crowded, f"no cutoff, and over {_MOST_WITHOUT_CUTOFF} particles"),
-    ):
-        if found:
-            raise NotCompilable(f"it has {what}")
+def refuse_crowd(force: openmm.Force, setting: Setting) -> None:
+    if cutoff_of(force) == np.inf and setting.count > _MOST_WITHOUT_CUTOFF:
+        raise NotCompilable(f"it has no cutoff, and over {_MOST_WITHOUT_CUTOFF} particles")
 
 
-def nonbonded(force: openmm.CustomNonbondedForce, setting: Setting) -> Term:
-    others = [
-        (force.getNumInteractionGroups(), "interaction groups"),
-        (force.getNumComputedValues(), "computed values"),
-    ]
-    refuse_features(force, setting, others)
+def exclusions_of(force: openmm.Force) -> NDArray[np.int64]:
+    return np.array([force.getExclusionParticles(i) for i in range(force.getNumExclusions())], np.int64).reshape(-1, 2)
+
+
+def central_code(
+    energy: Energy, value: Expression, slope: Expression, groups: Groups | None = None
+) -> tuple[list[str], list[str]]:
+    """Return the code that pushes, and the code that sums, for a pair energy with that `value` and `slope` in r."""
+    # The sizes set the grid that forces are rounded to, which must leave room for a pair that counts several times.
+    repeats = f" * {int(groups.repeats)}" if groups and groups.repeats > 1 else ""
+    results = ["new_scales[k] = scale = -factor * {0}", "new_sizes[k] = abs(scale * r)" + repeats]
+    pushing = _body(energy, Expression("/", slope, lepton.name("r")), results, groups is not None)
+    summing = _body(energy, value, ["new_sizes[k] = {0}"], groups is not None)
+    return (
+        [*pushing, "pairs.scatter(points, forces, sums, box, near, scales, sizes[:total])"],
+        [*summing, "return pairs.exact_sum(sizes[:total])"],
+    )
+
+
+def custom_nonbonded(force: openmm.CustomNonbondedForce, setting: Setting) -> Term:
+    groups = Groups(force) if force.getNumInteractionGroups() else None
+    if groups is None or groups.few is None:
+        refuse_crowd(force, setting)
     table = np.array([force.getParticleParameters(i) for i in range(force.getNumParticles())], float)
-    energy = Energy(setting, force.getEnergyFunction(), custom_columns(force, "Particle"), table, ("1", "2"))
-    value, slope = energy.expression, derivative(energy.expression, "r")
-    if _cutoff(force) < np.inf and force.getUseSwitchingFunction():
-        value, slope = _switched(value, slope, force.getSwitchingDistance()._value, _cutoff(force))
-    results = ["new_scales[k] = scale = -factor * {0}", "new_sizes[k] = abs(scale * r)"]
-    pushing = _body(energy, Expression("/", slope, lepton.name("r")), results)
-    pushing.append("pairs.scatter(points, forces, sums, box, near, scales, sizes[:total])")
-    summing = [*_body(energy, value, ["new_sizes[k] = {0}"]), "return pairs.exact_sum(sizes[:total])"]
-    term = PairTerm(setting, force, energy, pushing, summing)
+    computed = dict(force.getComputedValueParameters(i) for i in range(force.getNumComputedValues()))
+    text, columns = force.getEnergyFunction(), custom_columns(force, "Particle")
+    energy = Energy(setting, text, columns, table, ("1", "2"), tables=Tables(force), computed=computed)
+    code = central_code(energy, *switched(force, energy.expression), groups)
+    term = PairTerm(setting, force, exclusions_of(force), energy, *code, groups=groups)
     term.whole_energy = not force.getUseLongRangeCorrection()
     return term
