@@ -25,3 +25,30 @@ def add_groups(random, force, sizes):
     count = force.getNumParticles()
     for pair in sizes:
         force.addInteractionGroup(*(random.choice(count, min(size, count), False).tolist() for size in pair))
+
+
+def charges(random, count, length=1.0, energy=1.0, *, method=None, offsets=None):
+    """Return a NonbondedForce with a cutoff of two lengths. Its `offsets` are by a global parameter of that name."""
+    force, charge = openmm.NonbondedForce(), np.sqrt(energy * length / 139)
+
+    def row(unit, scale=1.0):
+        """Some have no charge, some no depth, and some neither."""
+        q, epsilon = random.uniform([-1, 0.5], [1, 2]) * (random.random(2) < 0.7)
+        return scale * q * unit, scale * random.uniform(0.5, 0.8) * length, scale * epsilon * energy
+
+    for _ in range(count):
+        force.addParticle(*row(charge))
+    for i in range(count - 2):
+        force.addException(i + 2, i, *row(charge**2))
+    if offsets:
+        force.addGlobalParameter(offsets, 0.6)
+    for member, rows, unit in (("Particle", count, charge), ("Exception", count - 2, charge**2)):
+        for i in random.choice(rows, (rows + 1) // 2, False).tolist() if offsets else ():
+            getattr(force, f"add{member}ParameterOffset")(offsets, i, *row(unit, 0.2))
+    force.setNonbondedMethod(int(random.integers(3)) if method is None else method)
+    force.setCutoffDistance(2 * length)
+    force.setSwitchingDistance(1.2 * length)
+    force.setReactionFieldDielectric(random.choice([1, 15, 78.3]))
+    for option in ("UseSwitchingFunction", "UseDispersionCorrection", "ExceptionsUsePeriodicBoundaryConditions"):
+        getattr(force, f"set{option}")(bool(random.integers(2)))
+    return force

@@ -151,7 +151,7 @@ shapes = st.recursive(
     max_leaves=4,
 )
 ACTIVE = ["active pairs", "active bonds", "active external"]
-COARSE = ["tabulated pairs", "grouped pairs", "computed pairs"]
+COARSE = ["tabulated pairs", "grouped pairs", "computed pairs", "nonbonded"]
 KINDS = ["pairs", "bonds", "angles", "external", "harmonic", *ACTIVE, *COARSE]
 
 
@@ -165,6 +165,8 @@ def add_force(system, kind, shape, random, length, energy):
     if feature in ("grouped", "computed"):  # Only with groups is it defined which particle is the first.
         text = text.replace("q1*q2", "q1*q2*q2" if feature == "grouped" else "c1*c2")
     member = {"bonds": "Bond", "angles": "Angle"}.get(kind, "Particle")
+    if kind == "nonbonded":
+        return system.addForce(coarse.charges(random, count, length, energy, offsets=random.choice(["lambda", None])))
     if kind == "harmonic":
         force = openmm.HarmonicBondForce()
         for i in range(count - 1):

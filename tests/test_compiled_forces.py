@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from openmm_mws.compiled.kernels import caching
 from openmm_mws.compiled.neighbours import Neighbours, Order
 from openmm_mws.compiled.terms import compile_force
+from openmm_mws.observables.pairs import count_every_pair
 
 #: Every function and operator, in a form that is real and finite for any arguments.
 FORMS = [
@@ -112,24 +113,27 @@ def assert_equals_openmm(force, box, configurations):
     count = len(configurations[0])
     system = s.particles(count)
     system.setDefaultPeriodicBoxVectors(*box)
-    if hasattr(force, "addGlobalParameter"):
+    if hasattr(force, "addGlobalParameter") and not force.getNumGlobalParameters():
         force.addGlobalParameter("g", 0.6)
-    term = compile_force(force, ["g"], count)
-    term.set_box(box)
+    terms = compile_force(force, ["g"], count)
+    for term in terms:
+        term.set_box(box)
     if isinstance(force, openmm.CustomNonbondedForce) and not force.getNumInteractionGroups():
         # Reference's neighbour list can miss pairs in a tilted box. With a group it goes through them all.
         force.addInteractionGroup(range(count), range(count))
     system.addForce(force)
+    count_every_pair(system, box)
     context = s.simulation(system, openmm.VerletIntegrator(1)).context
     order = Order(np.random.default_rng(0).permutation(count))
     for x in configurations:
         context.setPositions(x)
         state, found = context.getState(forces=True, energy=True), np.zeros((count, 4))
         points = np.pad(x[order.particles], ((0, 0), (0, 1)))
-        _, energy = (term.add(points, forces, order, np.array([0.6])) for forces in (found, None))
+        _, energy = (sum(term.add(points, into, order, np.array([0.6])) for term in terms) for into in (found, None))
         expected = state.getForces(asNumpy=True)._value
         np.testing.assert_allclose(found[order.slots, :3], expected, rtol=1e-8, atol=1e-11 * np.abs(expected).max())
-        assert energy == pytest.approx(state.getPotentialEnergy()._value, rel=1e-9, abs=1e-6)
+        if all(term.whole_energy for term in terms):
+            assert energy == pytest.approx(state.getPotentialEnergy()._value, rel=1e-9, abs=1e-6)
     assert np.abs(expected).max() > 0.01
 
 

@@ -116,6 +116,70 @@ def test_tables_that_are_left_to_openmm(name, table, reason):
         compile_force(force, [], 4)
 
 
+def spread(random, box):
+    """Return configurations of 125 particles in which none is so near another as to hide the other forces."""
+    sites = np.transpose(np.unravel_index(random.permutation(125), (5, 5, 5)))
+    start = (sites / 5 + random.integers(-1, 2, 3)) @ box
+    return start + np.cumsum(random.uniform(-0.03, 0.03, (4, 125, 3)), axis=0)
+
+
+@pytest.mark.parametrize(
+    ("method", "offsets", "switch"),
+    [s.slow(0, None, True), s.slow(1, "g", False), (2, "g", True), s.slow(2, None, False)],
+)
+def test_a_nonbonded_force_with_its_exceptions_and_offsets(method, offsets, switch):
+    random = np.random.default_rng(s.seed())
+    for periodic_exceptions, correction in ((False, False), (True, False), (True, True)):
+        force, box = coarse.charges(random, 125, 0.6, method=method, offsets=offsets), random_box(random, 2.4)
+        force.setUseSwitchingFunction(switch)
+        force.setExceptionsUsePeriodicBoundaryConditions(periodic_exceptions)
+        force.setUseDispersionCorrection(correction)
+        assert_equals_openmm(force, box, spread(random, box))
+
+
+@pytest.mark.slow
+def test_charges_exactly_at_the_cutoff_count():
+    force = openmm.NonbondedForce()
+    for _ in range(2):
+        force.addParticle(1, 0.5, 1)
+    force.setNonbondedMethod(force.CutoffNonPeriodic)
+    assert_equals_openmm(force, 9 * np.eye(3), [np.array([[0, 0, 0], [1.0, 0, 0]])])
+
+
+@pytest.mark.parametrize(
+    ("edit", "reason"),
+    [
+        (lambda force: force.setNonbondedMethod(force.Ewald), "Ewald"),
+        (lambda force: force.setNonbondedMethod(force.PME), "PME"),
+        (lambda force: force.setNonbondedMethod(force.LJPME), "PME"),
+        (lambda force: force.setIncludeDirectSpace(False), "direct space"),
+        (lambda force: force.addParticleParameterOffset(*force.getParticleParameterOffset(0)), "two offsets"),
+        (lambda force: force.addExceptionParameterOffset(*force.getExceptionParameterOffset(0)), "two offsets"),
+    ],
+)
+def test_nonbonded_forces_that_are_left_to_openmm(edit, reason):
+    edit(force := coarse.charges(np.random.default_rng(0), 5, offsets="g"))
+    with pytest.raises(NotCompilable, match=reason):
+        compile_force(force, ["g"], 5)
+
+
+@s.needs_python_force
+def test_a_nonbonded_force_whose_group_is_asked_of_the_context_counts_once():
+    """Its other group, for a reciprocal space that it does not have, is not asked."""
+    random, system = np.random.default_rng(s.seed()), s.particles(5)
+    force = coarse.charges(random, 5, method=0)
+    force.setReciprocalSpaceForceGroup(3)
+    for each in (force, openmm.PythonForce(lambda _: (0.0, np.zeros((5, 3))))):
+        system.addForce(each)
+    x = np.arange(5)[:, None] * [0.7, 0.3, 0.1]
+    plain, fast = (s.simulation(system, s.integrator(temperature=0), positions=x) for _ in range(2))
+    with pytest.warns(RuntimeWarning, match="left to OpenMM"):
+        mws.accelerate(fast)
+    for sim in (plain, fast):
+        sim.step(3)
+    assert s.positions(fast) - x == pytest.approx(s.positions(plain) - x, rel=1e-9)
+
+
 def melt(random):
     """Return a System with every part, and its positions. Its parameter g acts on all that can follow one."""
     system, box = s.particles(125), 3.5 * np.eye(3)
@@ -125,19 +189,28 @@ def melt(random):
     pairs.addGlobalParameter("g", 0.6)
     pairs.addComputedValue("b", "g + a")
     coarse.add_groups(random, pairs, [(100, 110), (125, 125), (125, 125)])
-    system.addForce(pairs)
+    charges = coarse.charges(random, 125, 0.6, method=2, offsets="g")
+    charges.addGlobalParameter("epsilon", 0.3)
+    charges.addParticleParameterOffset("epsilon", charges.getParticleParameterOffset(0)[1], 0.1, 0.01, 0.2)
+    for force in (pairs, charges):
+        system.addForce(force)
     sites = np.transpose(np.unravel_index(range(125), (5, 5, 5)))
     return system, 0.7 * (sites + random.uniform(-0.2, 0.2, sites.shape))
 
 
 def change_the_melt(sim):
     """Yield after each of the changes that a script can make."""
-    pairs = sim.system.getForce(0)
+    pairs, charges = sim.system.getForces()[:2]
     yield sim.context.setParameter("g", 0.9)
     pairs.getTabulatedFunction(1).setFunctionParameters([7, 5, 1, 0.5, 0, 0], 0, 1.1)
     yield
     pairs.setParticleParameters(3, [1, 2.5])
     yield pairs.updateParametersInContext(sim.context)
+    offset = charges.getExceptionParameterOffset(0)[1]
+    charges.setExceptionParameters(offset, offset + 2, offset, 0.05, 0.4, 1)
+    charges.setParticleParameters(7, 0.2, 0.4, 1)
+    yield charges.updateParametersInContext(sim.context)
+    yield sim.context.setParameter("epsilon", 2)
 
 
 @pytest.mark.slow
@@ -159,7 +232,9 @@ def test_a_model_follows_its_parameters_and_updates_as_on_reference():
 def test_a_resumed_run_of_a_model_is_exact():
     system, x = melt(np.random.default_rng(s.seed()))
     with s.quiet():
-        whole, second = (s.simulation(system, s.integrator(dt=2e-4), "compiled", x) for _ in range(2))
+        whole, second = (s.simulation(system, s.integrator(dt=2e-4), positions=x) for _ in range(2))
+        for sim in (whole, second):
+            mws.accelerate(sim)
     whole.step(333)
     second.context.loadCheckpoint(whole.context.createCheckpoint())
     for sim in (whole, second):

@@ -36,12 +36,12 @@ class Forces:
         # Some may be moved to any group at any time.
         masks = (-1 if force.kind in LIVE else force.groups for force in forces if force.unseen)
         self._asked = functools.reduce(operator.or_, masks, 0)
-        self._made: dict[ForceRecord, Term] = {}
+        self._made: dict[ForceRecord, list[Term]] = {}
         #: Why each force that is not compiled is left to OpenMM.
         self.left: dict[ForceRecord, str] = {}
         for force in forces:
             try:
-                if not force.groups & ~self._asked:
+                if force.groups & self._asked:
                     shared = "it shares a force group with one that only the Context knows; give it another group"
                     raise NotCompilable(force.unseen or shared)
                 made = earlier and earlier._made.get(force)
@@ -54,7 +54,7 @@ class Forces:
             same = earlier is not None and earlier._copied == self._copied
             self._helper = earlier._helper if earlier and same else _helper_for(record, self._copied, context)
         self._names = set(self._helper.getParameters()) if self._helper else set()
-        self._terms, self._box = list(self._made.values()), b""
+        self._terms, self._box = [term for terms in self._made.values() for term in terms], b""
         #: Whether `energy` gives what the Context would.
         self.whole_energy = not self.left and all(term.whole_energy for term in self._terms)
 

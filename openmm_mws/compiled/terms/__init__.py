@@ -10,9 +10,11 @@ from .active import compound_bonds, many_particles
 from .base import Setting, Term
 from .bonded import custom_angles, custom_bonds, harmonic_angles, harmonic_bonds
 from .external import external
+from .nonbonded import nonbonded
 from .pairs import custom_nonbonded
 
-_KINDS: dict[str, Callable[[openmm.Force, Setting], Term]] = {
+_KINDS: dict[str, Callable[[openmm.Force, Setting], Term | list[Term]]] = {
+    "NonbondedForce": nonbonded,
     "CustomNonbondedForce": custom_nonbonded,
     "HarmonicBondForce": harmonic_bonds,
     "CustomBondForce": custom_bonds,
@@ -24,17 +26,18 @@ _KINDS: dict[str, Callable[[openmm.Force, Setting], Term]] = {
 }
 
 
-def compile_force(force: openmm.Force, parameters: list[str], count: int) -> Term:
-    """Return a force's compiled form, or raise `NotCompilable`. `parameters` are the Context's, in their order."""
+def compile_force(force: openmm.Force, parameters: list[str], count: int) -> list[Term]:
+    """Return the terms that add up to a force, or raise `NotCompilable`. `parameters` are the Context's, in order."""
     hidden = force.getName().startswith(SWITCH) and isinstance(force, openmm.CustomCVForce)
     setting = Setting(parameters, count, force.getForceGroup(), parameters.index(force.getName()) if hidden else None)
     inner = force.getCollectiveVariable(0) if hidden else force
     if type(inner).__name__ not in _KINDS:
         raise NotCompilable(f"a {type(inner).__name__} has no compiled form")
     try:
-        return _KINDS[type(inner).__name__](inner, setting)
+        made = _KINDS[type(inner).__name__](inner, setting)
     except RecursionError:
         raise NotCompilable("its expression is nested too deeply") from None
+    return made if isinstance(made, list) else [made]
 
 
 __all__ = ["Term", "compile_force"]

@@ -10,6 +10,7 @@ from .. import lepton
 from ..lepton import Expression
 from ..printing import NotCompilable, indented
 from .base import Energy, ListedTerm, Setting, Term, custom_columns
+from .bonded import BOND
 from .pairs import Fetched, PairTerm, batches, exclusions_of, refuse_crowd
 
 _NO_ENERGY = ["return 0.0"]
@@ -87,8 +88,7 @@ def compound_bonds(force: openmm.CustomCompoundBondForce, setting: Setting) -> T
     particles, table = np.array([row[0] for row in rows], np.int64).reshape(-1, 2), np.array([row[1] for row in rows])
     energy = Energy(setting, f"mws_first; {definitions}", custom_columns(force, "Bond"), table)
     sizes, energy.expression = [energy.expression, energy.read(f"mws_second; {definitions}")], lepton.number(0.0)
-    reading = ["apart = geometry.separation(points, members[k, 0], members[k, 1], box)", "r = geometry.length(apart)"]
     ends = [f"forces[members[k, {end}], axis] += factor * {{{end}}} / r * apart[axis]" for end in (0, 1)]
     pushing = ["for axis in range(3 if r != 0.0 else 0):", *indented(ends)]
     periodic = force.usesPeriodicBoundaryConditions()
-    return ListedTerm(setting, energy, particles, {"r": "r"}, reading, sizes, pushing, periodic)
+    return ListedTerm(setting, energy, particles, {"r": "r"}, BOND, sizes, pushing, periodic)

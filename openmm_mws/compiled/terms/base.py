@@ -138,18 +138,18 @@ class Energy:
 
 
 def custom_columns(force: openmm.Force, member: str) -> list[str]:
-    """Return the names of a custom force's parameters for each "Particle", "Bond" or "Angle"."""
+    """Return the names of a custom force's parameters for each `member`, such as a "Particle" or a "Bond"."""
     count, name = getattr(force, f"getNumPer{member}Parameters")(), getattr(force, f"getPer{member}ParameterName")
     return [name(i) for i in range(count)]
 
 
 def rows_of(force: openmm.Force, member: str, size: int) -> tuple[NDArray[np.int64], Array]:
-    """Return the `size` particles of each "Particle", "Bond" or "Angle" of a force, and its parameters."""
+    """Return the `size` particles of each `member` of a force, such as a "Bond", and its parameters."""
     getter = getattr(force, f"get{member}Parameters")
     rows = [getter(i) for i in range(getattr(force, f"getNum{member}s")())]
     custom = type(force).__name__.startswith("Custom")
-    values = [row[size] if custom else [value._value for value in row[size:]] for row in rows]
-    return np.array([row[:size] for row in rows], np.int64).reshape(-1, size), np.array(values, float)
+    values = [row[size] if custom else [getattr(value, "_value", value) for value in row[size:]] for row in rows]
+    return np.array([row[:size] for row in rows], np.int64).reshape(len(rows), size), np.array(values, float)
 
 
 class Term(abc.ABC):

@@ -5,14 +5,16 @@ import openmm
 from ..derivatives import derivative
 from .base import Energy, ListedTerm, Setting, Term, custom_columns, rows_of
 
+#: The code that finds the vector ``apart`` between the two particles of a bond, and its length ``r``.
+BOND = ["apart = geometry.separation(points, members[k, 0], members[k, 1], box)", "r = geometry.length(apart)"]
+
 
 def _bonds(force: openmm.Force, setting: Setting, text: str, columns: list[str]) -> Term:
     particles, table = rows_of(force, "Bond", 2)
     energy = Energy(setting, text, columns, table)
-    reading = ["apart = geometry.separation(points, members[k, 0], members[k, 1], box)", "r = geometry.length(apart)"]
     pushing = ["geometry.pull(forces, members[k, 0], members[k, 1], apart, factor * {0} / r if r > 0.0 else 0.0)"]
     slopes, periodic = [derivative(energy.expression, "r")], force.usesPeriodicBoundaryConditions()
-    return ListedTerm(setting, energy, particles, {"r": "r"}, reading, slopes, pushing, periodic)
+    return ListedTerm(setting, energy, particles, {"r": "r"}, BOND, slopes, pushing, periodic)
 
 
 def harmonic_bonds(force: openmm.HarmonicBondForce, setting: Setting) -> Term:

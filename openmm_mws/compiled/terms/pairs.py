@@ -128,7 +128,10 @@ def cutoff_of(force: openmm.Force) -> float:
 
 
 class PairTerm(Term):
-    """A term with a neighbour list, for a `force`'s cutoff. Its code keeps `per_pair` numbers."""
+    """A term with a neighbour list, for a `force`'s cutoff. Its code keeps `per_pair` numbers.
+
+    A pair counts if its distance is below the cutoff, or else if its square distance is below a given `limit`.
+    """
 
     def __init__(
         self,
@@ -140,10 +143,11 @@ class PairTerm(Term):
         summing: list[str],
         per_pair: int = 3,
         groups: Groups | None = None,
+        limit: float | None = None,
     ) -> None:
         super().__init__(setting, energy, pushing, summing, force.usesPeriodicBoundaryConditions())
         self._cutoff, self._count, self._per_pair = cutoff_of(force), setting.count, per_pair
-        self._limit = _square_limit(self._cutoff) if self._cutoff < np.inf else np.inf
+        self._limit = limit or (_square_limit(self._cutoff) if self._cutoff < np.inf else np.inf)
         self._exclusions, self._groups = exclusions, groups
         self._room = room_for(self._needed(0))
 
