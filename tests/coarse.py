@@ -52,3 +52,22 @@ def charges(random, count, length=1.0, energy=1.0, *, method=None, offsets=None)
     for option in ("UseSwitchingFunction", "UseDispersionCorrection", "ExceptionsUsePeriodicBoundaryConditions"):
         getattr(force, f"set{option}")(bool(random.integers(2)))
     return force
+
+
+def torsions(random, kind, rows, energy=1.0):
+    """Return a "Periodic" or an "RB" torsion force on those rows of four particles."""
+    force = getattr(openmm, f"{kind}TorsionForce")()
+    for row in rows:
+        periodic = [int(random.integers(1, 5)), random.uniform(-3, 3), energy * random.uniform(0.5, 2)]
+        force.addTorsion(*map(int, row), *(periodic if kind == "Periodic" else energy * random.uniform(-1, 1, 6)))
+    force.setUsesPeriodicBoundaryConditions(bool(random.integers(2)))
+    return force
+
+
+def uncompiled_torsion(particles, periodicity, phase, height):
+    """Return a periodic torsion in a form that `accelerate` leaves to OpenMM. Its one bond is of the groups 0 to 3."""
+    force = openmm.CustomCentroidBondForce(4, "barrier*(1 + cos(folds*dihedral(g1, g2, g3, g4) - phase))")
+    for name in ("folds", "phase", "barrier"):
+        force.addPerBondParameter(name)
+    force.addBond([force.addGroup([i], [1]) for i in particles], [periodicity, phase, height])
+    return force

@@ -3,6 +3,7 @@
 import io
 import sys
 
+import coarse
 import mdtraj
 import numpy as np
 import openmm
@@ -110,12 +111,11 @@ def test_a_subclass_that_looks_between_chunks_sees_a_current_context():
 
 
 def tethers():
-    system, bonds, torsions = s.wells(4), openmm.HarmonicBondForce(), openmm.PeriodicTorsionForce()
+    system, bonds, torsions = s.wells(4), openmm.HarmonicBondForce(), coarse.uncompiled_torsion(range(4), 1, 0, 0.1)
     wall = openmm.CustomExternalForce("height*max(0, 0.6 - periodicdistance(x, y, z, 0, 0, 0))^2")
     wall.addPerParticleParameter("height")
     wall.addParticle(2, [0])
     bonds.addBond(0, 1, 1, 2)
-    torsions.addTorsion(0, 1, 2, 3, 1, 0, 0.1)
     for force in (bonds, torsions, wall):
         system.addForce(force)
     system.setDefaultPeriodicBoxVectors(*(9 * np.eye(3)))
@@ -143,7 +143,7 @@ CHANGES = {
     "step size": lambda sim: sim.integrator.setStepSize(0.004),
     "box": lambda sim: sim.context.setPeriodicBoxVectors(*(1.5 * np.eye(3))),
     "compiled force": update(1, "setBondParameters", 0, 0, 1, 1, 9),
-    "asked force": update(2, "setTorsionParameters", 0, 0, 1, 2, 3, 1, 0, 2),
+    "asked force": update(2, "setBondParameters", 0, [0, 1, 2, 3], [1, 0, 2]),
     "a wall that is met later": update(3, "setParticleParameters", 0, 2, [5]),
     "an edit that is not applied": update(1, "setBondParameters", 0, 0, 1, 1, 9, apply=False),
     "an edit that is applied and taken back": apply_and_revert,

@@ -151,8 +151,13 @@ shapes = st.recursive(
     max_leaves=4,
 )
 ACTIVE = ["active pairs", "active bonds", "active external"]
-COARSE = ["tabulated pairs", "grouped pairs", "computed pairs", "nonbonded"]
+COARSE = ["tabulated pairs", "grouped pairs", "computed pairs", "nonbonded", "torsions", "Periodic", "RB"]
 KINDS = ["pairs", "bonds", "angles", "external", "harmonic", *ACTIVE, *COARSE]
+VARIABLES = {
+    "angles": "0.2 + theta",
+    "torsions": "1.8 + theta/2",
+    "external": "0.2 + periodicdistance(x, y, z, 0, 0, 0)/L",
+}
 
 
 def add_force(system, kind, shape, random, length, energy):
@@ -160,13 +165,16 @@ def add_force(system, kind, shape, random, length, energy):
     active, table = feature == "active", str(random.choice(coarse.TABLES))
     if feature == "tabulated":  # No site of the lattice is at the end of a range, where OpenMM may raise.
         shape = f"{shape}*f({', '.join(['1.1*u', 'q', 'u + q/3'][: int(table[-2])])})"
-    variable = {"angles": "0.2 + theta", "external": "0.2 + periodicdistance(x, y, z, 0, 0, 0)/L"}.get(kind, "r/L")
+    variable = VARIABLES.get(kind, "r/L")
     text = f"E*w*({shape} + u); u = {variable}" + "; q = q1*q2; w = min(w1, w2)" * (kind == "pairs")
     if feature in ("grouped", "computed"):  # Only with groups is it defined which particle is the first.
         text = text.replace("q1*q2", "q1*q2*q2" if feature == "grouped" else "c1*c2")
-    member = {"bonds": "Bond", "angles": "Angle"}.get(kind, "Particle")
+    member = {"bonds": "Bond", "angles": "Angle", "torsions": "Torsion"}.get(kind, "Particle")
     if kind == "nonbonded":
         return system.addForce(coarse.charges(random, count, length, energy, offsets=random.choice(["lambda", None])))
+    rows = (np.arange(count)[:, None] + np.arange(4)) % count
+    if kind in ("Periodic", "RB"):
+        return system.addForce(coarse.torsions(random, kind, rows, energy))
     if kind == "harmonic":
         force = openmm.HarmonicBondForce()
         for i in range(count - 1):
@@ -186,7 +194,7 @@ def add_force(system, kind, shape, random, length, energy):
     # Some particles feel forces that are many orders of magnitude below the others'.
     weights = 10.0 ** (-random.integers(0, 3, count) * random.choice([0, 4, 15]))
     for i in range(count):
-        particles = {"pairs": [], "external": [i], "bonds": [i, (i + 1) % count]}.get(kind, np.arange(i, i + 3) % count)
+        particles = rows[i, : {"pairs": 0, "external": 1, "bonds": 2, "angles": 3}.get(kind, 4)]
         getattr(force, f"add{member}")(*map(int, particles), [int(random.integers(1, 3)), weights[i]])
     if feature == "tabulated":
         force.addTabulatedFunction("f", coarse.table(random, table))
@@ -208,14 +216,15 @@ def add_force(system, kind, shape, random, length, energy):
 
 def assert_system_agrees(forces, length, energy, seed):
     random = np.random.default_rng(seed)
-    count = int(random.integers(3, 90))
+    bent = any(kind in ("angles", "torsions", "Periodic", "RB") for kind, _ in forces)
+    count = int(random.integers(3 + bent, 90))
     system, side = s.particles(count), int(random.integers(5, 9))
     system.setDefaultPeriodicBoxVectors(*(side * length * np.eye(3)))
     for kind, shape in forces:
         add_force(system, kind, shape, random, length, energy)
     # On a lattice, many pairs lie on the cutoff or on a jump. Angles there are straight, and have no direction.
     sites = np.transpose(np.unravel_index(random.choice(125, count, replace=False), (5, 5, 5)))
-    shaken = random.random() < 0.5 or any(kind == "angles" or "active" in kind for kind, _ in forces)
+    shaken = random.random() < 0.5 or bent or any("active" in kind for kind, _ in forces)
     positions = length * (sites + shaken * (random.uniform(-0.3, 0.3, sites.shape) + side * random.integers(-2, 3, 3)))
     expected, found = (forces_of(system, positions, fast) for fast in (False, True))
     assert np.isfinite(expected).all()

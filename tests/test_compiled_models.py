@@ -10,6 +10,7 @@ from test_compiled_forces import assert_equals_openmm, nonbonded, random_box, wa
 import openmm_mws as mws
 from openmm_mws.compiled.groups import Groups
 from openmm_mws.compiled.kernels import caching
+from openmm_mws.compiled.neighbours import Order
 from openmm_mws.compiled.printing import NotCompilable
 from openmm_mws.compiled.terms import compile_force
 
@@ -178,6 +179,40 @@ def test_a_nonbonded_force_whose_group_is_asked_of_the_context_counts_once():
     for sim in (plain, fast):
         sim.step(3)
     assert s.positions(fast) - x == pytest.approx(s.positions(plain) - x, rel=1e-9)
+
+
+def custom_torsions(random, rows):
+    force = openmm.CustomTorsionForce("a*(theta - g)^2 + theta")
+    force.addPerTorsionParameter("a")
+    for row in rows:
+        force.addTorsion(*map(int, row), [random.uniform(0.5, 2)])
+    return force
+
+
+@pytest.mark.parametrize("kind", s.mostly_slow(["Periodic", "RB", "Custom"], "Periodic"))
+def test_torsions_in_any_box_and_in_a_plane(kind):
+    """In a plane the angle is 0 or π, where its cosine says least about it."""
+    random = np.random.default_rng(s.seed())
+    for periodic in (False, True, True):
+        rows, box = [random.choice(50, 4, False) for _ in range(200)], random_box(random, 2.4)
+        force = custom_torsions(random, rows) if kind == "Custom" else coarse.torsions(random, kind, rows)
+        force.setUsesPeriodicBoundaryConditions(periodic)
+        x = wandering(random, 50, box)
+        heights = [1e-3] if kind == "RB" else [0, 1e-7, 1e-3]  # Its force vanishes in a plane.
+        assert_equals_openmm(force, box, [*(x[0] * [1, 1, height] for height in heights), *x])
+
+
+@pytest.mark.slow
+def test_a_torsion_with_three_particles_in_line_is_nan_as_in_openmm():
+    random = np.random.default_rng(s.seed())
+    force = coarse.torsions(random, "Periodic", [range(4)])
+    (term,), system = compile_force(force, [], 4), s.particles(4)
+    system.addForce(force)
+    x, found = np.array([[0, 0, 0, 0], [0.1, 0, 0, 0], [0.2, 0, 0, 0], [0.3, 0.2, 0.1, 0]]), np.zeros((4, 4))
+    term.add(x, found, Order(np.arange(4)), np.zeros(0))
+    state = s.simulation(system, openmm.VerletIntegrator(1), positions=x[:, :3].copy()).context.getState(forces=True)
+    np.testing.assert_allclose(found[:, :3], state.getForces(True)._value, rtol=1e-10)
+    assert np.isnan(found).any()
 
 
 def melt(random):

@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import coarse
 import numpy as np
 import openmm
 import pytest
@@ -138,8 +139,7 @@ class Everything(mws.Perturbation):
 )
 def test_every_perturbation_with_fixed_particles_a_remover_and_a_force_that_is_asked_of_openmm(name, inertial, options):
     system, start = soft_system(massless=True)
-    torsion, rmsd = openmm.PeriodicTorsionForce(), openmm.RMSDForce(start[::-1].copy())
-    torsion.addTorsion(1, 2, 3, 4, 2, 0.3, 5)
+    torsion, rmsd = coarse.uncompiled_torsion(range(1, 5), 2, 0.3, 5), openmm.RMSDForce(start[::-1].copy())
     left_out = s.external(COUNT, "50*x")
     left_out.setForceGroup(7)
     for force in (torsion, left_out, openmm.CMMotionRemover(3)):

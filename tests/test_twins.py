@@ -5,6 +5,7 @@ import copy
 import pickle
 import warnings
 
+import coarse
 import numpy as np
 import openmm
 import pytest
@@ -33,8 +34,8 @@ def make_system(whole):
         pairs.addParticle([1 + i / 10])
         bonds.addBond(i, (i + 1) % COUNT, 0.8, 2)
     bonds.setForceGroup(1)
-    torsion, centres = openmm.PeriodicTorsionForce(), openmm.CustomCentroidBondForce(2, "c*distance(g1, g2)^2")
-    torsion.addTorsion(0, 1, 2, 3, 1, 0, 0.001)
+    torsion = coarse.uncompiled_torsion(range(4), 1, 0, 0.001)
+    centres = openmm.CustomCentroidBondForce(2, "c*distance(g1, g2)^2")
     centres.addPerBondParameter("c")
     centres.addBond([centres.addGroup([0, 6]), centres.addGroup([3])], [0.5])
     chase, motors = mws.ActivePairForce("-a1*height*(1.5 - r)^2/4", "a2*(1.5 - r)^2"), mws.ActiveBondForce("f*r", "f*r")
@@ -119,7 +120,7 @@ def edit(side, index, value):
     elif index == MOTORS:
         force.setBondParameters(0, [0, 1], [value])
     elif index == TORSION:
-        force.setTorsionParameters(0, 0, 1, 2, 3, 2, 0, 0.001 * value)
+        force.setBondParameters(0, [0, 1, 2, 3], [2, 0, 0.001 * value])
     elif index == CENTRES:
         force.setBondParameters(0, [0, 1], [value])
 

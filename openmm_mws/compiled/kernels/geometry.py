@@ -79,3 +79,44 @@ def bend(forces: Array, end: int, apex: int, own: Vector, other: Vector, slope: 
     """
     normal = _cross(own, other)
     pull(forces, end, apex, _cross(own, normal), slope / (_dot(own, own) * max(length(normal), 1e-6)))
+
+
+@inline
+def _precise_angle(a: Vector, b: Vector) -> float:
+    """Like `angle`, but from the sine near 0 and π. It is π/2 if either vector is zero."""
+    dot, squares = _dot(a, b), _dot(a, a) * _dot(b, b)
+    cosine = dot / math.sqrt(squares) if dot != 0.0 else 0.0
+    if not abs(cosine) > 0.99:
+        return math.acos(cosine)
+    normal = _cross(a, b)
+    small = math.asin(math.sqrt(_dot(normal, normal) / squares))
+    return math.pi - small if cosine < 0.0 else small
+
+
+@inline
+def dihedral(a: Vector, b: Vector, c: Vector) -> float:
+    """Return the dihedral angle of four points, from a = p₁ − p₂, b = p₃ − p₂ and c = p₃ − p₄."""
+    second = _cross(b, c)
+    size = _precise_angle(_cross(a, b), second)
+    return -size if _dot(a, second) < 0.0 else size
+
+
+@inline
+def _scaled(factor: float, a: Vector) -> Vector:
+    return factor * a[0], factor * a[1], factor * a[2]
+
+
+@inline
+def _less(a: Vector, b: Vector) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@inline
+def dihedral_gradient(a: Vector, b: Vector, c: Vector) -> tuple[float, ...]:
+    """Return the twelve derivatives of `dihedral`. As in OpenMM, they are NaN if three points are in line."""
+    one, other, square = _cross(a, b), _cross(b, c), _dot(b, b)
+    first = _scaled(math.sqrt(square) / _dot(one, one), one)
+    last = _scaled(-math.sqrt(square) / _dot(other, other), other)
+    # The middle points take up what keeps the total force and torque zero.
+    shared = _less(_scaled(_dot(a, b) / square, first), _scaled(_dot(c, b) / square, last))
+    return first + _less(shared, first) + _less(_scaled(-1.0, shared), last) + last

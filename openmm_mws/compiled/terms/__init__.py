@@ -12,6 +12,7 @@ from .bonded import custom_angles, custom_bonds, harmonic_angles, harmonic_bonds
 from .external import external
 from .nonbonded import nonbonded
 from .pairs import custom_nonbonded
+from .torsions import custom_torsions, periodic_torsions, rb_torsions
 
 _KINDS: dict[str, Callable[[openmm.Force, Setting], Term | list[Term]]] = {
     "NonbondedForce": nonbonded,
@@ -20,6 +21,9 @@ _KINDS: dict[str, Callable[[openmm.Force, Setting], Term | list[Term]]] = {
     "CustomBondForce": custom_bonds,
     "HarmonicAngleForce": harmonic_angles,
     "CustomAngleForce": custom_angles,
+    "PeriodicTorsionForce": periodic_torsions,
+    "RBTorsionForce": rb_torsions,
+    "CustomTorsionForce": custom_torsions,
     "CustomExternalForce": external,
     "CustomManyParticleForce": many_particles,
     "CustomCompoundBondForce": compound_bonds,
