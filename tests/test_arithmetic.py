@@ -151,11 +151,13 @@ shapes = st.recursive(
     max_leaves=4,
 )
 ACTIVE = ["active pairs", "active bonds", "active external"]
-COARSE = ["tabulated pairs", "grouped pairs", "computed pairs", "nonbonded", "torsions", "Periodic", "RB"]
+BENT = ["angles", "torsions", "Periodic", "RB", "compound", "tabulated compound"]
+COARSE = ["tabulated pairs", "grouped pairs", "computed pairs", "nonbonded", *BENT[1:]]
 KINDS = ["pairs", "bonds", "angles", "external", "harmonic", *ACTIVE, *COARSE]
 VARIABLES = {
     "angles": "0.2 + theta",
     "torsions": "1.8 + theta/2",
+    "compound": "distance(p1, p3)/L + angle(p2, p1, p4)/3 + (2 + sin(dihedral(p4, p1, p2, p3) + z2/L))/4",
     "external": "0.2 + periodicdistance(x, y, z, 0, 0, 0)/L",
 }
 
@@ -169,7 +171,7 @@ def add_force(system, kind, shape, random, length, energy):
     text = f"E*w*({shape} + u); u = {variable}" + "; q = q1*q2; w = min(w1, w2)" * (kind == "pairs")
     if feature in ("grouped", "computed"):  # Only with groups is it defined which particle is the first.
         text = text.replace("q1*q2", "q1*q2*q2" if feature == "grouped" else "c1*c2")
-    member = {"bonds": "Bond", "angles": "Angle", "torsions": "Torsion"}.get(kind, "Particle")
+    member = {"bonds": "Bond", "angles": "Angle", "torsions": "Torsion", "compound": "Bond"}.get(kind, "Particle")
     if kind == "nonbonded":
         return system.addForce(coarse.charges(random, count, length, energy, offsets=random.choice(["lambda", None])))
     rows = (np.arange(count)[:, None] + np.arange(4)) % count
@@ -180,9 +182,8 @@ def add_force(system, kind, shape, random, length, energy):
         for i in range(count - 1):
             force.addBond(i, i + 1, length, energy / length**2)
         return system.addForce(force)
-    force = getattr(openmm, {"pairs": "CustomNonbondedForce"}.get(kind) or f"Custom{kind.rstrip('s').title()}Force")(
-        text
-    )
+    name = {"pairs": "Nonbonded", "compound": "CompoundBond"}.get(kind) or kind.rstrip("s").title()
+    force = getattr(openmm, f"Custom{name}Force")(*[4] * (kind == "compound"), text)
     if active:  # Two or three unlike forces, which tell the first particle from the second.
         text = text.replace("E*", "E/L*").replace("q1*q2", "q1*q2*q2")
         makers = {"pairs": mws.ActivePairForce, "bonds": mws.ActiveBondForce, "external": mws.ActiveExternalForce}
@@ -194,8 +195,9 @@ def add_force(system, kind, shape, random, length, energy):
     # Some particles feel forces that are many orders of magnitude below the others'.
     weights = 10.0 ** (-random.integers(0, 3, count) * random.choice([0, 4, 15]))
     for i in range(count):
-        particles = rows[i, : {"pairs": 0, "external": 1, "bonds": 2, "angles": 3}.get(kind, 4)]
-        getattr(force, f"add{member}")(*map(int, particles), [int(random.integers(1, 3)), weights[i]])
+        particles = rows[i, : {"pairs": 0, "external": 1, "bonds": 2, "angles": 3}.get(kind, 4)].tolist()
+        particles = [particles] if kind == "compound" else particles
+        getattr(force, f"add{member}")(*particles, [int(random.integers(1, 3)), weights[i]])
     if feature == "tabulated":
         force.addTabulatedFunction("f", coarse.table(random, table))
     elif feature == "grouped":
@@ -216,7 +218,7 @@ def add_force(system, kind, shape, random, length, energy):
 
 def assert_system_agrees(forces, length, energy, seed):
     random = np.random.default_rng(seed)
-    bent = any(kind in ("angles", "torsions", "Periodic", "RB") for kind, _ in forces)
+    bent = any(kind in BENT for kind, _ in forces)
     count = int(random.integers(3 + bent, 90))
     system, side = s.particles(count), int(random.integers(5, 9))
     system.setDefaultPeriodicBoxVectors(*(side * length * np.eye(3)))

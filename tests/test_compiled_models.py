@@ -215,6 +215,41 @@ def test_a_torsion_with_three_particles_in_line_is_nan_as_in_openmm():
     assert np.isnan(found).any()
 
 
+def compound(random, count, size, text):
+    force = openmm.CustomCompoundBondForce(size, text)
+    force.addPerBondParameter("a")
+    for _ in range(2 * count):
+        force.addBond(random.choice(count, size, False).tolist(), [random.uniform(0.5, 2)])
+    return force
+
+
+@pytest.mark.parametrize(
+    ("size", "text"),
+    [
+        (4, "a*distance(p1, p4)*cos(angle(p3, p1, p2))*sin(dihedral(p1, p2, p3, p4) - g)"),
+        s.slow(3, "pointdistance(x1, y1, z1, x2/2, a, 0) + pointangle(x1, y2, z3, 0, g, a, x3, y3, z1)^2 + x1*y2"),
+        s.slow(5, "f(dihedral(p1, p2, p3, p4), pointdihedral(x2, y2, z2, x3, y3, z3, x4, y4, z4, x5, y5, a))"),
+    ],
+    ids=["of particles", "of points", "a map of two torsions"],
+)
+def test_compound_bonds(size, text):
+    random = np.random.default_rng(s.seed())
+    for periodic in (False, True, True):
+        force, box = compound(random, 50, size, text), random_box(random, 2.4)
+        force.addTabulatedFunction("f", coarse.table(random, "Periodic2D", -np.pi, np.pi, [7, 5]))
+        force.setUsesPeriodicBoundaryConditions(periodic)
+        assert_equals_openmm(force, box, wandering(random, 50, box))
+
+
+@pytest.mark.slow
+def test_compound_bonds_whose_particles_coincide_or_are_in_line():
+    force = openmm.CustomCompoundBondForce(3, "(distance(p1, p2) - 1)^2 + (angle(p2, p3, p1) - 2)^2")
+    for row in ([0, 1, 2], [0, 3, 2], [3, 2, 0], [4, 0, 2]):
+        force.addBond(row)
+    x = np.array([[0, 0, 0], [0, 0, 0], [1, 0, 0], [2.5, 0, 0], [2, 1e-8, 0]])
+    assert_equals_openmm(force, 9 * np.eye(3), [x])
+
+
 def melt(random):
     """Return a System with every part, and its positions. Its parameter g acts on all that can follow one."""
     system, box = s.particles(125), 3.5 * np.eye(3)
@@ -227,7 +262,11 @@ def melt(random):
     charges = coarse.charges(random, 125, 0.6, method=2, offsets="g")
     charges.addGlobalParameter("epsilon", 0.3)
     charges.addParticleParameterOffset("epsilon", charges.getParticleParameterOffset(0)[1], 0.1, 0.01, 0.2)
-    for force in (pairs, charges):
+    bonds = compound(random, 125, 3, "a*g*f(angle(p1, p2, p3))")
+    bonds.addGlobalParameter("g", 0.6)
+    bonds.addTabulatedFunction("f", openmm.Continuous1DFunction([2, 0, 1, 3], 0, 3.2))
+    torsions = coarse.torsions(random, "Periodic", [random.choice(125, 4, False) for _ in range(20)], 0.1)
+    for force in (pairs, charges, bonds, torsions):
         system.addForce(force)
     sites = np.transpose(np.unravel_index(range(125), (5, 5, 5)))
     return system, 0.7 * (sites + random.uniform(-0.2, 0.2, sites.shape))
@@ -235,7 +274,7 @@ def melt(random):
 
 def change_the_melt(sim):
     """Yield after each of the changes that a script can make."""
-    pairs, charges = sim.system.getForces()[:2]
+    pairs, charges, bonds, torsions = sim.system.getForces()
     yield sim.context.setParameter("g", 0.9)
     pairs.getTabulatedFunction(1).setFunctionParameters([7, 5, 1, 0.5, 0, 0], 0, 1.1)
     yield
@@ -246,6 +285,10 @@ def change_the_melt(sim):
     charges.setParticleParameters(7, 0.2, 0.4, 1)
     yield charges.updateParametersInContext(sim.context)
     yield sim.context.setParameter("epsilon", 2)
+    bonds.getTabulatedFunction(0).setFunctionParameters([0, 4, 1, 0], 0, 3.2)
+    yield bonds.updateParametersInContext(sim.context)
+    torsions.setTorsionParameters(0, *torsions.getTorsionParameters(0)[:4], 5, 1, 2)
+    yield torsions.updateParametersInContext(sim.context)
 
 
 @pytest.mark.slow

@@ -103,5 +103,5 @@ def _of_several(part: E, slopes: list[E]) -> E:
             return E("select", E("step", E("-", a, b)), *((db, da) if part.operation == "min" else (da, db)))
         case "select":
             return E("select", a, *slopes[1:])
-    # Only periodicdistance is left.
+    # Only the distance, the angle and the dihedral of points are left.
     return _total([(E("*", E("slope", *part.arguments, value=i), slope), slope) for i, slope in enumerate(slopes)])

@@ -18,7 +18,8 @@ class Expression:
     """An `operation` on `arguments`. There is one object for each distinct expression, so ``is`` compares them.
 
     A "number" or a "name" has a `value`. So do "c+", "c*" and "^c", which add, multiply by or raise to a constant, and
-    "slope", which is the derivative of periodicdistance by the argument of that index. That of a "table" is a `Table`.
+    "slope", which is the derivative by the argument of that index of the distance of two points, the angle of three or
+    the dihedral of four. The value of a "table" is a `Table`.
     """
 
     _made: ClassVar["weakref.WeakValueDictionary[Any, Expression]"] = weakref.WeakValueDictionary()

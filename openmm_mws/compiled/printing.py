@@ -41,6 +41,7 @@ _FORMS = {
     "select": "{1} if {0} != 0.0 else {2}",
     "periodicdistance": "geometry.distance({0}, {1}, {2}, {3}, {4}, {5}, box)",
 }
+_OF_POINTS = {"pointangle": "point_angle", "pointdihedral": "point_dihedral"}
 #: Lepton interprets an expression that has vector functions, and then treats NaN and -0 otherwise.
 _INTERPRETED = {"neg": "-{0}", "min": "{1} if {1} < {0} else {0}", "max": "{1} if {0} < {1} else {0}"}
 _SMOOTH = {"+", "-", "*", "c+", "c*", "neg", "square", "cube", "exp", "sin", "cos", "tanh", "erf", "erfc", "atan"}
@@ -136,6 +137,12 @@ class Printer:
             return self._power(terms[0], int(node.value))
         if name in ("c+", "c*", "^c"):
             return self._assign(name.strip("c"), *terms, self._assign("{0}", self._number(node.value)))
+        if name in _OF_POINTS:
+            return self._call(f"geometry.{_OF_POINTS[name]}(({{}}), box)", *terms)
+        if name == "slope" and len(terms) > 6:
+            function = _OF_POINTS["pointangle" if len(terms) == 9 else "pointdihedral"]
+            gradient = self._call(f"geometry.{function}_gradient(({{}}), box)", *terms)
+            return self._assign(f"{{0}}[{node.value}]", gradient)
         if name == "slope":
             direction = self._assign("geometry.direction({0}, {1}, {2}, {3}, {4}, {5}, box)", *terms)
             return self._assign(f"{'-' * (node.value > 2)}{{0}}[{node.value % 3}]", direction)

@@ -120,3 +120,35 @@ def dihedral_gradient(a: Vector, b: Vector, c: Vector) -> tuple[float, ...]:
     # The middle points take up what keeps the total force and torque zero.
     shared = _less(_scaled(_dot(a, b) / square, first), _scaled(_dot(c, b) / square, last))
     return first + _less(shared, first) + _less(_scaled(-1.0, shared), last) + last
+
+
+@inline
+def _between(p: tuple[float, ...], i: int, j: int, box: Box) -> Vector:
+    """Like `separation`, for points whose coordinates follow one another in `p`."""
+    return _image(p[3 * j] - p[3 * i], p[3 * j + 1] - p[3 * i + 1], p[3 * j + 2] - p[3 * i + 2], box)
+
+
+@inline
+def point_angle(p: tuple[float, ...], box: Box) -> float:
+    return _precise_angle(_between(p, 0, 1, box), _between(p, 2, 1, box))
+
+
+@inline
+def point_angle_gradient(p: tuple[float, ...], box: Box) -> tuple[float, ...]:
+    """Return the nine derivatives of `point_angle`. They fade near a straight line, as in `bend`."""
+    a, b = _between(p, 0, 1, box), _between(p, 2, 1, box)
+    normal = _cross(a, b)
+    size = max(length(normal), 1e-6)
+    first = _scaled(-1.0 / (_dot(a, a) * size), _cross(a, normal))
+    last = _scaled(1.0 / (_dot(b, b) * size), _cross(b, normal))
+    return first + _less(_scaled(-1.0, first), last) + last
+
+
+@inline
+def point_dihedral(p: tuple[float, ...], box: Box) -> float:
+    return dihedral(_between(p, 1, 0, box), _between(p, 1, 2, box), _between(p, 3, 2, box))
+
+
+@inline
+def point_dihedral_gradient(p: tuple[float, ...], box: Box) -> tuple[float, ...]:
+    return dihedral_gradient(_between(p, 1, 0, box), _between(p, 1, 2, box), _between(p, 3, 2, box))

@@ -6,9 +6,10 @@ import openmm
 
 from ...perturbations.hidden import SWITCH
 from ..printing import NotCompilable
-from .active import compound_bonds, many_particles
+from .active import many_particles
 from .base import Setting, Term
 from .bonded import custom_angles, custom_bonds, harmonic_angles, harmonic_bonds
+from .compound import compound_bonds
 from .external import external
 from .nonbonded import nonbonded
 from .pairs import custom_nonbonded

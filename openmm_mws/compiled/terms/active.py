@@ -4,7 +4,7 @@ import numpy as np
 import openmm
 
 from ...drives.sensors import LENT, kernel_of
-from ...forces import ActiveBondForce, ActivePairForce, active_kind, definitions_of
+from ...forces import ActivePairForce, active_kind, definitions_of
 from ...perturbations.hidden import SENSOR
 from .. import lepton
 from ..lepton import Expression
@@ -81,9 +81,7 @@ def _sensor(force: openmm.CustomManyParticleForce, setting: Setting, roles: np.n
     return PairTerm(setting, force, exclusions_of(force), energy, pushing, _NO_ENERGY)
 
 
-def compound_bonds(force: openmm.CustomCompoundBondForce, setting: Setting) -> Term:
-    if active_kind(force) is not ActiveBondForce:
-        raise NotCompilable("a CustomCompoundBondForce has no compiled form")
+def active_bonds(force: openmm.CustomCompoundBondForce, setting: Setting) -> Term:
     rows, definitions = [force.getBondParameters(i) for i in range(force.getNumBonds())], definitions_of(force)
     particles, table = np.array([row[0] for row in rows], np.int64).reshape(-1, 2), np.array([row[1] for row in rows])
     energy = Energy(setting, f"mws_first; {definitions}", custom_columns(force, "Bond"), table)
