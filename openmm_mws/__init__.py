@@ -3,7 +3,7 @@
 from . import hooks as _hooks  # noqa: F401
 from ._arguments import reducedTemperature
 from ._version import __version__
-from .compiled import accelerate
+from .compiled import Acceleration, accelerate
 from .drives import (
     ActiveBrownian,
     ActiveNoise,
@@ -49,6 +49,7 @@ from .systems.yukawa import YukawaForce
 from .verification import Verification, verify
 
 __all__ = [
+    "Acceleration",
     "ActiveBondForce",
     "ActiveBrownian",
     "ActiveExternalForce",

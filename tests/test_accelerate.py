@@ -169,6 +169,29 @@ def test_whatever_a_script_changes_acts_as_it_does_on_reference(change):
     assert ends[1] == pytest.approx(ends[0], abs=1e-8)
 
 
+def test_it_returns_what_is_compiled_now_and_why_the_rest_is_not():
+    system = tethers()
+    system.getForce(3).setName("Wall")
+    sim = s.simulation(system, s.integrator(), positions=np.eye(4, 3))
+    with pytest.warns(RuntimeWarning, match="left to OpenMM"):
+        done = mws.accelerate(sim)
+    assert str(done).splitlines() == [
+        "Compiled:",
+        "  the integrator",
+        "  CustomExternalForce (force 0 of the System)",
+        "  HarmonicBondForce (force 1 of the System)",
+        "  CustomExternalForce 'Wall' (force 3 of the System)",
+        "Left to OpenMM, which is slower:",
+        "  CustomCentroidBondForce (force 2 of the System): a CustomCentroidBondForce has no compiled form",
+    ]
+    sim.step(3)
+    assert mws.accelerate(sim) == done
+    system.removeForce(2)
+    sim.context.reinitialize(preserveState=True)
+    assert str(mws.accelerate(sim)).endswith("'Wall' (force 2 of the System)\nNo force is left to OpenMM.")
+    sim.step(3)
+
+
 @s.needs_python_force
 def test_a_force_that_cannot_be_copied_is_asked_of_the_context_and_its_error_is_passed_on():
     def pull(state):

@@ -5,9 +5,10 @@ from typing import Any
 
 from ..contexts import validity
 from ..contexts.reading import context_of
+from .summary import Acceleration
 
 
-def accelerate(simulation_or_context: Any) -> None:
+def accelerate(simulation_or_context: Any) -> Acceleration:
     """From here on, take the steps of a Simulation or a Context in compiled code, on one core of the CPU.
 
     The code is generated from the integrator's program and from the System's own expressions, and is cached on disk.
@@ -15,9 +16,10 @@ def accelerate(simulation_or_context: Any) -> None:
     works as before. The noise then comes from a generator of this Context's own: it differs from OpenMM's, and a run
     that is split by checkpoints equals an unbroken one bit for bit.
 
-    Pair, bond, angle and external forces are compiled. Any other is asked of OpenMM at each step, and a
-    ``RuntimeWarning`` names it once, with the reason. Constraints, virtual sites, barostats and thermostats raise
-    ``ValueError``, and leave the Context as it was. So does the lack of the "fast" extra, with ``ImportError``.
+    Pair forces without PME, bonds, angles, torsions, compound bonds and external forces are compiled. Any other is
+    asked of OpenMM at each step, and a ``RuntimeWarning`` names it once, with the reason. The `Acceleration` that is
+    returned prints both lists. Constraints, virtual sites, barostats and thermostats raise ``ValueError``, and leave
+    the Context as it was. So does the lack of the "fast" extra, with ``ImportError``.
     """
     binding = validity.binding_of(context_of(simulation_or_context))
     require()
@@ -25,6 +27,8 @@ def accelerate(simulation_or_context: Any) -> None:
 
     if binding.executor is None:
         binding.executor = Executor(binding)
+    assert isinstance(binding.executor, Executor)
+    return binding.executor.summary()
 
 
 def accelerate_if_possible(simulation_or_context: Any) -> None:

@@ -13,12 +13,14 @@ from .._types import Array
 from ..contexts import groups, internals, reading, validity
 from ..contexts.binding import Binding, parts
 from ..contexts.internals import Need, address
+from ..contexts.record import ForceRecord
 from ..dynamics import variables
 from . import run
 from .forces import Forces
 from .printing import NotCompilable
 from .run import Run
 from .state import State
+from .summary import Acceleration
 from .translation import Program, uniform
 
 T = TypeVar("T")
@@ -83,10 +85,18 @@ class Executor:
         for force, reason in self._forces.left.items():
             if force.address not in self._named:
                 self._named.add(force.address)
-                name = force.kind + f" {force.name!r}" * (force.name != force.kind)
-                name = f"The {name} (force {binding.record.forces.index(force)} of the System)"
-                warnings.warn(f"{name} is left to OpenMM, which is slower: {reason}.", RuntimeWarning, stacklevel=4)
+                message = f"The {self._name(force)} is left to OpenMM, which is slower: {reason}."
+                warnings.warn(message, RuntimeWarning, stacklevel=4)
         return self._forces
+
+    def _name(self, force: ForceRecord) -> str:
+        name = force.kind + f" {force.name!r}" * (force.name != force.kind)
+        return f"{name} (force {self._binding.record.forces.index(force)} of the System)"
+
+    def summary(self) -> Acceleration:
+        forces = self._current_forces()
+        left = {self._name(force): reason for force, reason in forces.left.items()}
+        return Acceleration(tuple(map(self._name, forces.compiled)), left)
 
     def _alone(self, work: Callable[..., T], *arguments: Any) -> T:
         """Do something during which calls on the Context are this one's own."""

@@ -58,6 +58,10 @@ class Forces:
         #: Whether `energy` gives what the Context would.
         self.whole_energy = not self.left and all(term.whole_energy for term in self._terms)
 
+    @property
+    def compiled(self) -> list[ForceRecord]:
+        return list(self._made)
+
     def set_box(self, box: Array) -> None:
         if self._box != box.tobytes():
             self._box = b""  # An interrupt leaves the work to be done again.
