@@ -126,7 +126,7 @@ def spread(random, box):
 
 @pytest.mark.parametrize(
     ("method", "offsets", "switch"),
-    [s.slow(0, None, True), s.slow(1, "g", False), (2, "g", True), s.slow(2, None, False)],
+    [s.slow(0, None, True), s.slow(1, "g", False), s.slow(2, "g", True), (2, None, False)],
 )
 def test_a_nonbonded_force_with_its_exceptions_and_offsets(method, offsets, switch):
     random = np.random.default_rng(s.seed())
@@ -139,12 +139,14 @@ def test_a_nonbonded_force_with_its_exceptions_and_offsets(method, offsets, swit
 
 
 @pytest.mark.slow
-def test_charges_exactly_at_the_cutoff_count():
+def test_charges_exactly_at_the_cutoff_and_an_exception_exactly_half_a_box_long():
     force = openmm.NonbondedForce()
-    for _ in range(2):
+    for _ in range(3):
         force.addParticle(1, 0.5, 1)
-    force.setNonbondedMethod(force.CutoffNonPeriodic)
-    assert_equals_openmm(force, 9 * np.eye(3), [np.array([[0, 0, 0], [1.0, 0, 0]])])
+    force.addException(0, 2, 1, 0.5, 1)
+    force.setNonbondedMethod(force.CutoffPeriodic)
+    force.setExceptionsUsePeriodicBoundaryConditions(True)
+    assert_equals_openmm(force, 8 * np.eye(3), [np.array([[0, 0, 0], [1.0, 0, 0], [0, 4, 0]])])
 
 
 @pytest.mark.parametrize(
@@ -189,7 +191,8 @@ def custom_torsions(random, rows):
     return force
 
 
-@pytest.mark.parametrize("kind", s.mostly_slow(["Periodic", "RB", "Custom"], "Periodic"))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["Periodic", "RB", "Custom"])
 def test_torsions_in_any_box_and_in_a_plane(kind):
     """In a plane the angle is 0 or π, where its cosine says least about it."""
     random = np.random.default_rng(s.seed())

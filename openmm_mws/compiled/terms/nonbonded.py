@@ -41,7 +41,9 @@ def nonbonded(force: openmm.NonbondedForce, setting: Setting) -> list[Term]:
         pushing = ["geometry.pull(forces, members[k, 0], members[k, 1], apart, factor * {0} / r)"]
         periodic = force.usesPeriodicBoundaryConditions() and force.getExceptionsUsePeriodicBoundaryConditions()
         slopes = [derivative(energy.expression, "r")]
-        terms.append(ListedTerm(setting, energy, excepted[acting], {"r": "r"}, BOND, slopes, pushing, periodic))
+        # OpenMM measures them from the second particle, which decides the image at exactly half a box.
+        particles = np.ascontiguousarray(excepted[acting, ::-1])
+        terms.append(ListedTerm(setting, energy, particles, {"r": "r"}, BOND, slopes, pushing, periodic))
     return terms
 
 
