@@ -3,6 +3,7 @@
 import io
 import sys
 
+import coarse
 import mdtraj
 import numpy as np
 import openmm
@@ -110,12 +111,11 @@ def test_a_subclass_that_looks_between_chunks_sees_a_current_context():
 
 
 def tethers():
-    system, bonds, torsions = s.wells(4), openmm.HarmonicBondForce(), openmm.PeriodicTorsionForce()
+    system, bonds, torsions = s.wells(4), openmm.HarmonicBondForce(), coarse.uncompiled_torsion(range(4), 1, 0, 0.1)
     wall = openmm.CustomExternalForce("height*max(0, 0.6 - periodicdistance(x, y, z, 0, 0, 0))^2")
     wall.addPerParticleParameter("height")
     wall.addParticle(2, [0])
     bonds.addBond(0, 1, 1, 2)
-    torsions.addTorsion(0, 1, 2, 3, 1, 0, 0.1)
     for force in (bonds, torsions, wall):
         system.addForce(force)
     system.setDefaultPeriodicBoxVectors(*(9 * np.eye(3)))
@@ -143,7 +143,7 @@ CHANGES = {
     "step size": lambda sim: sim.integrator.setStepSize(0.004),
     "box": lambda sim: sim.context.setPeriodicBoxVectors(*(1.5 * np.eye(3))),
     "compiled force": update(1, "setBondParameters", 0, 0, 1, 1, 9),
-    "asked force": update(2, "setTorsionParameters", 0, 0, 1, 2, 3, 1, 0, 2),
+    "asked force": update(2, "setBondParameters", 0, [0, 1, 2, 3], [1, 0, 2]),
     "a wall that is met later": update(3, "setParticleParameters", 0, 2, [5]),
     "an edit that is not applied": update(1, "setBondParameters", 0, 0, 1, 1, 9, apply=False),
     "an edit that is applied and taken back": apply_and_revert,
@@ -167,6 +167,29 @@ def test_whatever_a_script_changes_acts_as_it_does_on_reference(change):
         sim.step(60)
         ends.append(s.positions(sim))
     assert ends[1] == pytest.approx(ends[0], abs=1e-8)
+
+
+def test_it_returns_what_is_compiled_now_and_why_the_rest_is_not():
+    system = tethers()
+    system.getForce(3).setName("Wall")
+    sim = s.simulation(system, s.integrator(), positions=np.eye(4, 3))
+    with pytest.warns(RuntimeWarning, match="left to OpenMM"):
+        done = mws.accelerate(sim)
+    assert str(done).splitlines() == [
+        "Compiled:",
+        "  the integrator",
+        "  CustomExternalForce (force 0 of the System)",
+        "  HarmonicBondForce (force 1 of the System)",
+        "  CustomExternalForce 'Wall' (force 3 of the System)",
+        "Left to OpenMM, which is slower:",
+        "  CustomCentroidBondForce (force 2 of the System): a CustomCentroidBondForce has no compiled form",
+    ]
+    sim.step(3)
+    assert mws.accelerate(sim) == done
+    system.removeForce(2)
+    sim.context.reinitialize(preserveState=True)
+    assert str(mws.accelerate(sim)).endswith("'Wall' (force 2 of the System)\nNo force is left to OpenMM.")
+    sim.step(3)
 
 
 @s.needs_python_force

@@ -3,6 +3,7 @@
 import math
 import types
 
+import coarse
 import expressions
 import numpy as np
 import openmm
@@ -149,22 +150,40 @@ shapes = st.recursive(
     ),
     max_leaves=4,
 )
-KINDS = ["pairs", "bonds", "angles", "external", "harmonic", "active pairs", "active bonds", "active external"]
+ACTIVE = ["active pairs", "active bonds", "active external"]
+BENT = ["angles", "torsions", "Periodic", "RB", "compound", "tabulated compound"]
+COARSE = ["tabulated pairs", "grouped pairs", "computed pairs", "nonbonded", *BENT[1:]]
+KINDS = ["pairs", "bonds", "angles", "external", "harmonic", *ACTIVE, *COARSE]
+VARIABLES = {
+    "angles": "0.2 + theta",
+    "torsions": "1.8 + theta/2",
+    "compound": "distance(p1, p3)/L + angle(p2, p1, p4)/3 + (2 + sin(dihedral(p4, p1, p2, p3) + z2/L))/4",
+    "external": "0.2 + periodicdistance(x, y, z, 0, 0, 0)/L",
+}
 
 
 def add_force(system, kind, shape, random, length, energy):
-    count, active, kind = system.getNumParticles(), kind.startswith("active"), kind.split()[-1]
-    variable = {"angles": "0.2 + theta", "external": "0.2 + periodicdistance(x, y, z, 0, 0, 0)/L"}.get(kind, "r/L")
+    count, feature, kind = system.getNumParticles(), kind.split()[0], kind.split()[-1]
+    active, table = feature == "active", str(random.choice(coarse.TABLES))
+    if feature == "tabulated":  # No site of the lattice is at the end of a range, where OpenMM may raise.
+        shape = f"{shape}*f({', '.join(['1.1*u', 'q', 'u + q/3'][: int(table[-2])])})"
+    variable = VARIABLES.get(kind, "r/L")
     text = f"E*w*({shape} + u); u = {variable}" + "; q = q1*q2; w = min(w1, w2)" * (kind == "pairs")
-    member = {"bonds": "Bond", "angles": "Angle"}.get(kind, "Particle")
+    if feature in ("grouped", "computed"):  # Only with groups is it defined which particle is the first.
+        text = text.replace("q1*q2", "q1*q2*q2" if feature == "grouped" else "c1*c2")
+    member = {"bonds": "Bond", "angles": "Angle", "torsions": "Torsion", "compound": "Bond"}.get(kind, "Particle")
+    if kind == "nonbonded":
+        return system.addForce(coarse.charges(random, count, length, energy, offsets=random.choice(["lambda", None])))
+    rows = (np.arange(count)[:, None] + np.arange(4)) % count
+    if kind in ("Periodic", "RB"):
+        return system.addForce(coarse.torsions(random, kind, rows, energy))
     if kind == "harmonic":
         force = openmm.HarmonicBondForce()
         for i in range(count - 1):
             force.addBond(i, i + 1, length, energy / length**2)
         return system.addForce(force)
-    force = getattr(openmm, {"pairs": "CustomNonbondedForce"}.get(kind) or f"Custom{kind.rstrip('s').title()}Force")(
-        text
-    )
+    name = {"pairs": "Nonbonded", "compound": "CompoundBond"}.get(kind) or kind.rstrip("s").title()
+    force = getattr(openmm, f"Custom{name}Force")(*[4] * (kind == "compound"), text)
     if active:  # Two or three unlike forces, which tell the first particle from the second.
         text = text.replace("E*", "E/L*").replace("q1*q2", "q1*q2*q2")
         makers = {"pairs": mws.ActivePairForce, "bonds": mws.ActiveBondForce, "external": mws.ActiveExternalForce}
@@ -176,8 +195,15 @@ def add_force(system, kind, shape, random, length, energy):
     # Some particles feel forces that are many orders of magnitude below the others'.
     weights = 10.0 ** (-random.integers(0, 3, count) * random.choice([0, 4, 15]))
     for i in range(count):
-        particles = {"pairs": [], "external": [i], "bonds": [i, (i + 1) % count]}.get(kind, np.arange(i, i + 3) % count)
-        getattr(force, f"add{member}")(*map(int, particles), [int(random.integers(1, 3)), weights[i]])
+        particles = rows[i, : {"pairs": 0, "external": 1, "bonds": 2, "angles": 3}.get(kind, 4)].tolist()
+        particles = [particles] if kind == "compound" else particles
+        getattr(force, f"add{member}")(*particles, [int(random.integers(1, 3)), weights[i]])
+    if feature == "tabulated":
+        force.addTabulatedFunction("f", coarse.table(random, table))
+    elif feature == "grouped":
+        coarse.add_groups(random, force, random.integers(2, 2 * count, (random.integers(1, 5), 2)))
+    elif feature == "computed":
+        force.addComputedValue("c", "1 + floor(q*49/g)/2")
     if kind == "pairs":
         force.setNonbondedMethod(int(random.integers(3)))
         force.setCutoffDistance(2 * length)
@@ -192,14 +218,15 @@ def add_force(system, kind, shape, random, length, energy):
 
 def assert_system_agrees(forces, length, energy, seed):
     random = np.random.default_rng(seed)
-    count = int(random.integers(3, 90))
+    bent = any(kind in BENT for kind, _ in forces)
+    count = int(random.integers(3 + bent, 90))
     system, side = s.particles(count), int(random.integers(5, 9))
     system.setDefaultPeriodicBoxVectors(*(side * length * np.eye(3)))
     for kind, shape in forces:
         add_force(system, kind, shape, random, length, energy)
     # On a lattice, many pairs lie on the cutoff or on a jump. Angles there are straight, and have no direction.
     sites = np.transpose(np.unravel_index(random.choice(125, count, replace=False), (5, 5, 5)))
-    shaken = random.random() < 0.5 or any(kind == "angles" or "active" in kind for kind, _ in forces)
+    shaken = random.random() < 0.5 or bent or any("active" in kind for kind, _ in forces)
     positions = length * (sites + shaken * (random.uniform(-0.3, 0.3, sites.shape) + side * random.integers(-2, 3, 3)))
     expected, found = (forces_of(system, positions, fast) for fast in (False, True))
     assert np.isfinite(expected).all()
@@ -229,9 +256,16 @@ def test_generated_expressions_and_systems_give_openmms_forces():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS[-3:])
+@pytest.mark.parametrize("kind", ACTIVE)
 def test_active_forces_are_openmms_at_any_scale(kind):
     for length, energy in ((1, 1), (1e-6, 4e-21), (0.35, 1e12), (1000, 2.5)):
+        assert_system_agrees([(kind, "step(1 - u)*q + u^-6")], length, energy, s.seed())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", COARSE)
+def test_the_forces_of_coarse_grained_models_are_openmms_at_any_scale(kind):
+    for length, energy in ((1e-6, 4e-21), (0.35, 2.5)):
         assert_system_agrees([(kind, "step(1 - u)*q + u^-6")], length, energy, s.seed())
 
 
