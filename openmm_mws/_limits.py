@@ -37,6 +37,7 @@ PARTICLES = Limit(100_000_000, "particles")
 STEPS = Limit(10**15, "steps")
 RUNS = Limit(10_000, "runs")
 WORKERS = Limit(1_024, "processes")
+THREADS = Limit(256, "threads")
 STUDY_BYTES = Limit(1_000_000, "bytes")
 #: Our archives are not compressed. One that was compressed since may unpack to this many times its size, plus 256 MB.
 INFLATION = 100

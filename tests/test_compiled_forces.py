@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from openmm_mws.compiled.kernels import caching
 from openmm_mws.compiled.neighbours import Neighbours, Order
+from openmm_mws.compiled.team import Team
 from openmm_mws.compiled.terms import compile_force
 from openmm_mws.observables.pairs import count_every_pair
 
@@ -115,7 +116,7 @@ def assert_equals_openmm(force, box, configurations):
     system.setDefaultPeriodicBoxVectors(*box)
     if hasattr(force, "addGlobalParameter") and not force.getNumGlobalParameters():
         force.addGlobalParameter("g", 0.6)
-    terms = compile_force(force, ["g"], count)
+    terms = compile_force(force, ["g"], count, Team(1).board)
     for term in terms:
         term.set_box(box)
     if isinstance(force, openmm.CustomNonbondedForce) and not force.getNumInteractionGroups():
@@ -176,11 +177,12 @@ def test_points_at_which_openmm_gives_no_force_and_no_nan():
         assert_equals_openmm(force, 9 * np.eye(3), [x])
 
 
-@given(st.integers(0, 10**6), st.integers(2, 300), st.booleans(), st.booleans())
-def test_the_list_holds_every_pair_within_the_cutoff_once(seed, count, periodic, flat):
+@given(st.integers(0, 10**6), st.integers(2, 300), st.booleans(), st.booleans(), st.integers(1, 20))
+def test_the_list_holds_every_pair_within_the_cutoff_once(seed, count, periodic, flat, parts):
     random = np.random.default_rng(seed)
     box = random_box(random, 2) * (1 if flat else random.choice([1, 3]))
-    neighbours, order = Neighbours(1, box if periodic else None, np.empty((0, 2), int), count), Order(np.arange(count))
+    neighbours = Neighbours(Team(parts).board, 1, box if periodic else None, np.empty((0, 2), int), count)
+    order = Order(np.arange(count))
     for x in wandering(random, count, box) * [1, 1, not flat]:
         listed = np.sort(neighbours.pairs(np.pad(x, ((0, 0), (0, 1))), order), axis=1).tolist()
         apart = x[:, None] - x

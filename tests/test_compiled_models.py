@@ -12,6 +12,7 @@ from openmm_mws.compiled.groups import Groups
 from openmm_mws.compiled.kernels import caching
 from openmm_mws.compiled.neighbours import Order
 from openmm_mws.compiled.printing import NotCompilable
+from openmm_mws.compiled.team import Team
 from openmm_mws.compiled.terms import compile_force
 
 
@@ -99,7 +100,7 @@ def test_a_small_group_needs_no_cutoff_in_a_large_system():
     force = nonbonded(random, 7000, "a1*a2^2*cos(r)")
     force.setNonbondedMethod(force.NoCutoff)
     with pytest.raises(NotCompilable, match="no cutoff, and over 6000"):
-        compile_force(force, ["g"], 7000)
+        compile_force(force, ["g"], 7000, Team(1).board)
     coarse.add_groups(random, force, [(3, 7000)])
     assert_equals_openmm(force, 9 * np.eye(3), [random.uniform(0, 9, (7000, 3))])
 
@@ -114,7 +115,7 @@ def test_a_small_group_needs_no_cutoff_in_a_large_system():
 def test_tables_that_are_left_to_openmm(name, table, reason):
     force = typed_pairs(np.random.default_rng(0), 4, f"r*{name}(r)", **{name: table()})
     with pytest.raises(NotCompilable, match=reason):
-        compile_force(force, [], 4)
+        compile_force(force, [], 4, Team(1).board)
 
 
 def spread(random, box):
@@ -163,7 +164,7 @@ def test_charges_exactly_at_the_cutoff_and_an_exception_exactly_half_a_box_long(
 def test_nonbonded_forces_that_are_left_to_openmm(edit, reason):
     edit(force := coarse.charges(np.random.default_rng(0), 5, offsets="g"))
     with pytest.raises(NotCompilable, match=reason):
-        compile_force(force, ["g"], 5)
+        compile_force(force, ["g"], 5, Team(1).board)
 
 
 @s.needs_python_force
@@ -209,7 +210,7 @@ def test_torsions_in_any_box_and_in_a_plane(kind):
 def test_a_torsion_with_three_particles_in_line_is_nan_as_in_openmm():
     random = np.random.default_rng(s.seed())
     force = coarse.torsions(random, "Periodic", [range(4)])
-    (term,), system = compile_force(force, [], 4), s.particles(4)
+    (term,), system = compile_force(force, [], 4, Team(1).board), s.particles(4)
     system.addForce(force)
     x, found = np.array([[0, 0, 0, 0], [0.1, 0, 0, 0], [0.2, 0, 0, 0], [0.3, 0.2, 0.1, 0]]), np.zeros((4, 4))
     term.add(x, found, Order(np.arange(4)), np.zeros(0))

@@ -77,6 +77,7 @@ def make_parser(actions: Mapping[str, Action]) -> argparse.ArgumentParser:
     add("--re", dest="resume", action="store_true", help=argparse.SUPPRESS)
     add("--trajectory", nargs="?", const="dcd", type=str.lower, choices=FORMATS, help=_TRAJECTORY)
     add("--verify", action="store_true", help=_VERIFY)
+    add("--threads", metavar="N", type=int, help="threads for compiled steps (default: 1), or for the CPU platform")
     add("--checkpoint-seconds", metavar="S", type=float, default=60, help="time between checkpoints (default: 60)")
     add("--resume", action="store_true", help="carry on from the checkpoint in DIR, or start if DIR holds no run")
     add("--overwrite", action="store_true", help="delete the run in DIR, and start again")

@@ -8,7 +8,7 @@ from pathlib import Path
 from openmm import unit
 
 from .._arguments import positive, whole
-from .._limits import STEPS
+from .._limits import STEPS, THREADS
 from ..reporters.gsd import hoomd
 from ..results import Result, Stored, load
 from ..studies import figures, paper, platforms, run, verifying
@@ -53,6 +53,10 @@ def _mobility(args: argparse.Namespace) -> int:
         settings.fluid.box_length(settings.particles, settings.density)
         inputs.check_fluid(settings)
     platform = platforms.choose(settings.platform, compilable=loaded is None or run.is_compilable(loaded.system))[0]
+    if args.threads is not None:
+        THREADS.check(whole(args.threads, "--threads"), "--threads")
+        if platform not in ("compiled", "CPU"):
+            raise ValueError(f"--threads is for the platforms compiled and CPU, and this run would be on {platform}")
     files = _run_files(args.output, trajectory=args.trajectory)
     if args.trajectory == "gsd":
         hoomd()  # Without it, nothing is deleted.
@@ -74,7 +78,7 @@ def _mobility(args: argparse.Namespace) -> int:
     forces = ", ".join(map(str, [settings.make_noise(), *settings.make_activity()]))
     step = f"dt {settings.stepSize:g}" + f" in {settings.stages} stages" * (settings.stages > 1)
     print(f"{count} particles, {forces}, {step}, seed {settings.seed}, platform {platform}", flush=True)
-    job = run.MobilityRun(settings, args.output, own=own, trajectory=args.trajectory)
+    job = run.MobilityRun(settings, args.output, own=own, trajectory=args.trajectory, threads=args.threads)
     result = job.complete(progress=True, checkpoint_seconds=seconds)
     figures.single(result, args.output / _FIGURE)
     printing.print_result(result, settings, args.voice, own=own is not None)

@@ -1,15 +1,22 @@
 """A second executor for the same integrator: its program and its forces, compiled for the CPU with Numba."""
 
+import contextlib
+import contextvars
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
+from .._arguments import whole
+from .._limits import THREADS
 from ..contexts import validity
 from ..contexts.reading import context_of
 from .summary import Acceleration
 
+_ONE_THREAD = contextvars.ContextVar("one thread", default=False)
 
-def accelerate(simulation_or_context: Any) -> Acceleration:
-    """From here on, take the steps of a Simulation or a Context in compiled code, on one core of the CPU.
+
+def accelerate(simulation_or_context: Any, *, threads: int | None = None) -> Acceleration:
+    """From here on, take the steps of a Simulation or a Context in compiled code, on the CPU.
 
     The code is generated from the integrator's program and from the System's own expressions, and is cached on disk.
     Whoever uses the Context or the integrator finds them up to date, and what they set takes effect, so everything else
@@ -20,21 +27,42 @@ def accelerate(simulation_or_context: Any) -> Acceleration:
     asked of OpenMM at each step, and a ``RuntimeWarning`` names it once, with the reason. The `Acceleration` that is
     returned prints both lists. Constraints, virtual sites, barostats and thermostats raise ``ValueError``, and leave
     the Context as it was. So does the lack of the "fast" extra, with ``ImportError``.
+
+    Parameters
+    ----------
+    threads
+        How many threads share the steps: 1 at first, and else as before. The trajectory is the same for any number, bit
+        for bit. Give each a core and a thousand particles or more, since they wait for one another without sleeping.
+        In a run of a `scan` or a `sweep` it is always 1, as the other cores have runs of their own.
     """
     binding = validity.binding_of(context_of(simulation_or_context))
+    if threads is not None:
+        THREADS.check(threads := whole(threads, "threads"), "accelerate")
+    threads = 1 if _ONE_THREAD.get() else threads
     require()
     from .executor import Executor
 
     if binding.executor is None:
-        binding.executor = Executor(binding)
+        binding.executor = Executor(binding, threads or 1)
     assert isinstance(binding.executor, Executor)
+    binding.executor.use_threads(threads or binding.executor.team.threads)
     return binding.executor.summary()
 
 
-def accelerate_if_possible(simulation_or_context: Any) -> None:
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Let `accelerate` use one thread, whatever it is asked for."""
+    token = _ONE_THREAD.set(True)
+    try:
+        yield
+    finally:
+        _ONE_THREAD.reset(token)
+
+
+def accelerate_if_possible(simulation_or_context: Any, threads: int | None = None) -> None:
     """Like `accelerate`, with a warning in place of a refusal."""
     try:
-        accelerate(simulation_or_context)
+        accelerate(simulation_or_context, threads=threads)
     except (ValueError, ImportError) as error:
         warnings.warn(f"OpenMM takes the steps, which is slower. {error}", RuntimeWarning, stacklevel=2)
 

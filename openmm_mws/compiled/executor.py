@@ -21,6 +21,7 @@ from .printing import NotCompilable
 from .run import Run
 from .state import State
 from .summary import Acceleration
+from .team import Team
 from .translation import Program, uniform
 
 T = TypeVar("T")
@@ -45,8 +46,9 @@ def _refuse(binding: Binding) -> None:
 class Executor:
     """Making one raises ``ValueError`` if the Context's steps cannot be compiled."""
 
-    def __init__(self, binding: Binding) -> None:
+    def __init__(self, binding: Binding, threads: int) -> None:
         _refuse(binding)
+        self.team = Team(threads)
         self._binding, context = weakref.proxy(binding), binding.context  # The binding owns this.
         self._run: Run | None = None
         #: Whether the Context may have been changed since the run read it, and whether this is using it now.
@@ -81,7 +83,7 @@ class Executor:
     def _current_forces(self) -> Forces:
         binding = self._binding
         if self._forces is None or self._forces.record is not binding.record:
-            self._forces = Forces(binding.record, binding.context, self._forces)
+            self._forces = Forces(binding.record, binding.context, self.team, self._forces)
         for force, reason in self._forces.left.items():
             if force.address not in self._named:
                 self._named.add(force.address)
@@ -93,10 +95,15 @@ class Executor:
         name = force.kind + f" {force.name!r}" * (force.name != force.kind)
         return f"{name} (force {self._binding.record.forces.index(force)} of the System)"
 
+    def use_threads(self, threads: int) -> None:
+        if threads != self.team.threads:
+            self.admit(Need.CHANGE)
+            self._forces, self.team = None, Team(threads)
+
     def summary(self) -> Acceleration:
         forces = self._current_forces()
         left = {self._name(force): reason for force, reason in forces.left.items()}
-        return Acceleration(tuple(map(self._name, forces.compiled)), left)
+        return Acceleration(tuple(map(self._name, forces.compiled)), left, self.team.threads)
 
     def _alone(self, work: Callable[..., T], *arguments: Any) -> T:
         """Do something during which calls on the Context are this one's own."""

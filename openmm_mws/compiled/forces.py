@@ -14,6 +14,7 @@ from ..contexts.record import LIVE, ForceRecord, Record
 from .kernels.loop import Call
 from .neighbours import Order
 from .printing import NotCompilable
+from .team import Team
 from .terms import Term, compile_force
 
 
@@ -29,8 +30,8 @@ class Forces:
     `earlier` are those of the same Context before an update, of which all that has not changed is used again.
     """
 
-    def __init__(self, record: Record, context: openmm.Context, earlier: "Forces | None" = None) -> None:
-        self.record, self.parameters = record, sorted(context.getParameters())
+    def __init__(self, record: Record, context: openmm.Context, team: Team, earlier: "Forces | None" = None) -> None:
+        self.record, self.parameters, self.team = record, sorted(context.getParameters()), team
         # The others act, if at all, between steps.
         forces = [each for each in record.forces if each.kind != "CMMotionRemover" and "Barostat" not in each.kind]
         # Some may be moved to any group at any time.
@@ -45,7 +46,7 @@ class Forces:
                     shared = "it shares a force group with one that only the Context knows; give it another group"
                     raise NotCompilable(force.unseen or shared)
                 made = earlier and earlier._made.get(force)
-                self._made[force] = made or compile_force(force.copy(), self.parameters, len(record.masses))
+                self._made[force] = made or compile_force(force.copy(), self.parameters, len(record.masses), team.board)
             except NotCompilable as reason:
                 self.left[force] = str(reason)
         self._copied = [force for force in self.left if force.groups & ~self._asked]
@@ -96,8 +97,3 @@ class Forces:
     def calls(self, points: Array, order: Order) -> tuple[Call, ...]:
         """Return what `loop.run` needs to do the work of `compute`, or nothing if it cannot."""
         return () if self.left else tuple(term.call(points, order) for term in self._terms)
-
-    def used(self, times: Sequence[int]) -> None:
-        """Take note of how often each of the `calls` was made."""
-        for term, count in zip(self._terms, times, strict=True):
-            term.used(count)

@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 from .._types import Array
 from ..drives.sensors import LENT
 from .groups import Groups
-from .kernels import cells
-from .kernels.pairs import Box, Indices, box_of, narrow
+from .kernels import cells, lists
+from .kernels.lists import Listing
+from .kernels.pairs import Box, Indices, box_of
+from .kernels.team import Board
 
-#: Each list's skin is tuned until the list lasts so many uses. It stays within these shares of the cutoff.
-_NEAR_LIFE, _WIDE_LIFE, _SKINS = (6, 12), (6, 14), (0.02, 1.0)
+#: The skins are tuned until a near list lasts for so many uses or twice that, and a wide one for so many near ones.
+_NEAR_LIFE, _WIDE_LIFE = 6, (6, 14)
 _SMALL = 1300
 
 
@@ -29,30 +31,6 @@ class Order:
         self.particles: Indices = particles.astype(np.uint32)
         self.slots: Indices = np.empty_like(self.particles)
         self.slots[particles] = np.arange(len(particles))
-
-
-class _Listed(NamedTuple):
-    """The `pairs` that were within the cutoff plus `skin` when the slots held these `points`."""
-
-    pairs: Indices
-    points: Array
-    order: Order
-    skin: float
-
-    def covers(self, points: Array, order: Order, skin: float) -> bool:
-        return order is self.order and 2 * cells.longest_move(points, self.points) + skin <= self.skin
-
-
-class _Skin:
-    """A share of the cutoff, which grows if lists wear out too soon and shrinks if they last too long."""
-
-    def __init__(self, share: float, life: tuple[int, int]) -> None:
-        self._share, self._life, self.uses = share, life, life[0]
-
-    def next(self) -> float:
-        factor = 1.07 if self.uses < self._life[0] else 1 / 1.07 if self.uses > self._life[1] else 1
-        self._share, self.uses = min(max(self._share * factor, _SKINS[0]), _SKINS[1]), 0
-        return self._share
 
 
 class Grid(NamedTuple):
@@ -104,9 +82,15 @@ class Neighbours:
     """
 
     def __init__(
-        self, cutoff: float, box: Array | None, exclusions: NDArray[np.int64], count: int, groups: Groups | None = None
+        self,
+        board: Board,
+        cutoff: float,
+        box: Array | None,
+        exclusions: NDArray[np.int64],
+        count: int,
+        groups: Groups | None = None,
     ) -> None:
-        self._cutoff, self._box, self._numbers, self._groups = cutoff, box, box_of(box), groups
+        self._board, self._cutoff, self._box, self._numbers, self._groups = board, cutoff, box, box_of(box), groups
         both = np.concatenate([exclusions, exclusions[:, ::-1]])
         both = both[np.argsort(both[:, 0], kind="stable")]
         self._starts = np.searchsorted(both[:, 0], np.arange(count + 1)).astype(np.uint32)
@@ -114,67 +98,75 @@ class Neighbours:
         # In a tilted box, OpenMM's nearest image is the true one only up to half the box.
         tilted = box is not None and np.tril(box, -1).any()
         self._room = max(np.diag(box).min() / 2 - cutoff, 0) if box is not None and tilted else np.inf
+        self._wide_share = 0.4
+        self._order: Order | None = None
+        numbers = np.zeros(lists.RENEWALS + 1)
         # Making a list has a fixed cost too, which in a small system is worth a wider skin.
-        longer = 1 + _SMALL // count
-        self._near_skin = _Skin(0.15, (_NEAR_LIFE[0] * longer, _NEAR_LIFE[1] * longer))
-        self._wide_skin = _Skin(0.4, _WIDE_LIFE)
-        self._near: _Listed | None = None
-        self._wide: _Listed | None = None
-        self._near_buffer, self._wide_buffer = np.zeros((2, 24 * count + 64, 2), np.uint32)
+        life = _NEAR_LIFE * (1 + _SMALL // count)
+        numbers[[lists.CUTOFF, lists.SHARE, lists.ROOM, lists.LIFE]] = cutoff, 0.15, self._room, life
+        numbers[[lists.SKIN, lists.WIDE_SKIN, lists.RENEWALS]] = -1, -1, _WIDE_LIFE[0]
+        near_points, wide_points = np.zeros((2, count, 4))
+        self._grow(24 * count + 64)
+        self._listing = Listing(self._near, near_points, self._wide[:0], wide_points, self._spare, numbers)
+
+    def _grow(self, rows: int) -> None:
+        """Make the buffers. Vector loops read and write up to 8 rows beyond the end of each part."""
+        rows += 16 * len(self._board)
+        self._near, self._wide = np.zeros((2, rows, 2), np.uint32)
+        self._spare = np.zeros((rows * (len(self._board) > 1), 2), np.uint32)
+
+    def listing(self, order: Order) -> Listing:
+        """Return the lists as they are. If they were made for another order, they say that they do not hold."""
+        if order is not self._order:
+            self._listing.numbers[[lists.SKIN, lists.WIDE_SKIN]] = -1
+        return self._listing
 
     def pairs(self, points: Array, order: Order) -> Indices:
         """Return slots in pairs. A near list is quickly picked from a wide one, which takes cells to make."""
-        if self._near is None or not self._near.covers(points, order, 0):
-            self._near, skin = None, min(self._near_skin.next() * self._cutoff, self._room)
-            if self._wide is None or not self._wide.covers(points, order, skin):
-                self._wide = None
-                self._wide = self._anew(points, order, min(skin + self._wide_skin.next() * self._cutoff, self._room))
-            self._wide_skin.uses += 1
-            if len(self._near_buffer) < len(self._wide_buffer):
-                self._near_buffer = np.zeros(self._wide_buffer.shape, np.uint32)
-            count = narrow(points, self._wide.pairs, self._numbers, self._reach(skin) ** 2, self._near_buffer)
-            self._near = _Listed(self._near_buffer[:count], points.copy(), order, skin)
-        self._near_skin.uses += 1
-        return self._near.pairs
+        if not lists.holds(self._board, points, self._numbers, self.listing(order)):
+            self._anew(points, order)
+            lists.holds(self._board, points, self._numbers, self._listing)
+        numbers = self._listing.numbers
+        numbers[lists.USES] += 1
+        return self._listing.near[: int(numbers[lists.COUNT])]
 
-    def last(self, order: Order) -> tuple[Indices, Array, float] | None:
-        """Return the last pairs, with the points and the skin that they were listed for, if they are in this order."""
-        near = self._near
-        return (near.pairs, near.points, float(near.skin)) if near is not None and near.order is order else None
-
-    def used(self, times: int) -> None:
-        self._near_skin.uses += times
-
-    def _reach(self, skin: float) -> float:
-        return (self._cutoff + skin) * (1 + 1e-9)
-
-    def _anew(self, points: Array, order: Order, skin: float) -> _Listed:
+    def _anew(self, points: Array, order: Order) -> None:
         if not np.abs(points).max() < 1e100:
             raise NotFinite
+        self._order, (_, near_points, _, wide_points, _, numbers) = None, self._listing
+        numbers[[lists.SKIN, lists.WIDE_SKIN]] = -1
+        given = numbers[lists.RENEWALS]
+        factor = lists.TUNING if given < _WIDE_LIFE[0] else 1 / lists.TUNING if given > _WIDE_LIFE[1] else 1
+        self._wide_share = min(max(self._wide_share * factor, lists.SKINS[0]), lists.SKINS[1])
+        skin = min((numbers[lists.SHARE] + self._wide_share) * self._cutoff, self._room)
+        exclusions = order.particles, self._starts, self._partners
         if (groups := self._groups) is not None and groups.few is not None:
             count, skin = self._keep(order.slots[groups.few]), np.inf
+            count = cells.exclude(self._wide[:count], *exclusions)
         else:
-            count = self._by_cells(points, order, skin)
+            count = self._by_cells(points, (self._cutoff + skin) * (1 + 1e-9), exclusions)
             if groups is not None:
-                near = self._wide_buffer[:count]
-                count = self._keep(cells.in_groups(near, order.particles, groups.kinds, groups.counts))
-        if len(self._partners):
-            count = cells.exclude(self._wide_buffer[:count], order.particles, self._starts, self._partners)
-        return _Listed(self._wide_buffer[:count], points.copy(), order, skin)
+                count = self._keep(cells.in_groups(self._wide[:count], order.particles, groups.kinds, groups.counts))
+        wide_points[:] = points
+        self._listing = Listing(self._near, near_points, self._wide[:count], wide_points, self._spare, numbers)
+        numbers[[lists.WIDE_SKIN, lists.RENEWALS]] = skin, 0
+        self._order = order
 
     def _keep(self, pairs: Indices) -> int:
-        """Put pairs in the wide list's buffer, with the 8 spare rows that vector loops read. Return their number."""
-        if len(self._wide_buffer) < len(pairs) + 8:
-            self._wide_buffer = np.zeros((len(pairs) * 5 // 4 + 8, 2), np.uint32)
-        self._wide_buffer[: len(pairs)] = pairs
+        """Put pairs in the wide list's buffer, and return their number."""
+        if len(self._wide) < len(pairs) + 16 * len(self._board):
+            self._grow(len(pairs) * 5 // 4)
+        self._wide[: len(pairs)] = pairs
         return len(pairs)
 
-    def _by_cells(self, points: Array, order: Order, skin: float) -> int:
-        """Fill the wide list's buffer with all pairs within the cutoff plus `skin`, and return their number."""
-        grid = Grid.of(points, self._box, self._reach(skin))
+    def _by_cells(self, points: Array, reach: float, exclusions: lists.Exclusions) -> int:
+        """Fill the wide list's buffer with all pairs within `reach`, and return their number."""
+        grid = Grid.of(points, self._box, reach)
         divided = tuple(n > 1 for n in grid.shape.tolist())
         thin = box_of(None) if divided == (True, True, not is_flat(points)) else self._numbers
-        arguments = grid.frame, thin, self._reach(skin), grid.shape, _stencil(divided), *grid.sort(points)
-        while (count := cells.list_pairs(*arguments, self._wide_buffer)) < 0:
-            self._wide_buffer = np.zeros((len(self._wide_buffer) * 3 // 2, 2), np.uint32)
+        given = grid.frame, thin, float(reach), grid.shape, _stencil(divided), *grid.sort(points)
+        while (count := lists.by_cells(self._board, given, exclusions, self._spare, self._wide)) < 0:
+            self._grow(len(self._wide) * 3 // 2)
+        if len(self._wide) < count + 16 * len(self._board):
+            return self._keep(self._wide[:count])
         return count

@@ -15,8 +15,9 @@ from .lepton import Expression, Table
 
 HEADER = """import math
 import numpy as np
-from openmm_mws.compiled.kernels import blocks, directed, functions, geometry, pairs, random, simd, tables
-from openmm_mws.compiled.kernels.caching import jit
+from openmm_mws.compiled.kernels import blocks, directed, functions, geometry, pairs, random, rows
+from openmm_mws.compiled.kernels import simd, tables, team
+from openmm_mws.compiled.kernels.caching import jit, job
 """
 
 _VECTORIZED = ("exp", "log", "tanh", "sin", "cos")

@@ -91,15 +91,14 @@ class Run:
             self.state = self.state.resorted()
         state, forces, masks, context = self.state, self._forces, self._masks, self._binding.context
         place, values, points, order = state.place, state.values, state.points, state.order
-        arrays = state.blocks, values, place, points, state.forces, state.lanes, order.slots
+        arrays = forces.team.board, state.blocks, values, place, points, state.forces, state.lanes, order.slots
 
         def resume() -> int:
+            forces.team.wake()
             if not (calls := forces.calls(points, order)):
                 return self._program.kernel(*arrays)
-            address, uses = self._program.address(arrays), np.zeros(len(calls), np.int64)
-            wanted = loop.run(address, arrays, order.particles, masks, calls, uses, int(Place.ANSWERED), self._most)
-            forces.used(uses.tolist())
-            return wanted
+            address = self._program.address(arrays)
+            return loop.run(address, arrays, order.particles, masks, calls, int(Place.ANSWERED), self._most)
 
         try:
             while (force := resume()) != DONE:
@@ -117,7 +116,7 @@ class Run:
         if not self._forces.whole_energy:
             return None
         state = self.state
-        blocks.to_points(state.blocks, self._program.offset("x"), state.points)
+        blocks.to_points(0, 1, state.blocks, self._program.offset("x"), state.points)
         try:
             return self._forces.energy(state.points, state.order, state.values, self._mask)
         except NotFinite:

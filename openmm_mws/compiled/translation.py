@@ -129,6 +129,8 @@ class Program:
             if step.kind == integrator.ComputePerDof and step.target not in self.variables:
                 raise NotCompilable(f"a step writes {step.target!r}, which is no per-DOF variable")
         self._stages: list[list[str]] = []
+        #: The functions that each take a stretch of the blocks through a run of per-DOF steps.
+        self._passes: list[str] = []
         self.source = self._write()
         self.kernel, self._address = caching.load(self.source), 0
 
@@ -155,10 +157,8 @@ class Program:
         lines = []
         for number, stage in enumerate(self._stages):
             lines += [f"if place[0] == {number}:", *indented([*stage, f"place[0] = {number + 1}"])]
-        head = "def kernel(state, values, place, points, forces, particles, slots):"
-        return "\n".join(
-            [HEADER, "@jit", head, "    simd.prefer_wide_vectors()", "    while True:", *indented(lines, 2), ""]
-        )
+        head = "def kernel(board, state, values, place, points, forces, particles, slots):"
+        return "\n".join([HEADER, *self._passes, "@jit", head, "    while True:", *indented(lines, 2), ""])
 
     def _jump(self, stage: int) -> list[str]:
         return [f"place[0] = {stage}", "continue"]
@@ -236,14 +236,21 @@ class Program:
                 for a in range(3)
             )
             after += self._store(steps[-1].target, " + ".join(sums))
-        self._stages.append([*before, "for b in range(len(state)):", *indented(inside), *after])
+        name, given = f"pass{len(self._passes)}", "state, values, place, particles"
+        body = ["simd.prefer_wide_vectors()", *before, "for b in range(*team.stretch(len(state), part, parts)):"]
+        head = ["@job", f"def {name}(part, parts, {given}):"]
+        self._passes.append("\n".join([*head, *indented([*body, *indented(inside)]), ""]))
+        self._stages.append([f"team.each(board, {name}, ({given}))", *after])
         return run[-1] + 1
 
     def _fetch(self, name: str) -> list[str]:
         index = self.forces.index(name)
         valid, answered = f"place[{Place.VALID + index}]", f"place[{Place.ANSWERED:d}]"
-        ask = [f"blocks.to_points(state, {self.offset('x')}, points)", f"return {index}"]
-        take = [f"blocks.from_points(state, {self.offset(name)}, forces)", f"{valid}, {answered} = 1, 0"]
+        ask = [f"team.each(board, blocks.to_points, (state, np.int64({self.offset('x')}), points))", f"return {index}"]
+        take = [
+            f"team.each(board, blocks.from_points, (state, np.int64({self.offset(name)}), forces))",
+            f"{valid}, {answered} = 1, 0",
+        ]
         return [f"if not {valid}:", *indented([f"if not {answered}:", *indented(ask), *take])]
 
     def _statement(self, index: int) -> tuple[list[str], list[str]]:

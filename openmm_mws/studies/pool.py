@@ -18,6 +18,7 @@ from typing import Any
 
 import openmm
 
+from .. import compiled
 from .._platforms import installed
 from .stopping import Stopped, deferred_signals
 
@@ -52,7 +53,7 @@ def _one_thread() -> Iterator[None]:
 
 
 def attempt(job: Job) -> Any:
-    with _ONE_AT_A_TIME, _one_thread():
+    with _ONE_AT_A_TIME, _one_thread(), compiled.one_thread():
         try:
             return job()
         except Refused as refusal:

@@ -95,7 +95,7 @@ def make_simulation(settings: Settings, build: Builder | None = None, threads: i
     if isinstance(model, Loaded):
         model.apply_to(simulation.context)
     if name == "compiled":
-        accelerate_if_possible(simulation)
+        accelerate_if_possible(simulation, threads)
     return simulation
 
 
@@ -152,12 +152,18 @@ class MobilityRun:
     """One run in this process. If its directory has a checkpoint, it carries on from there."""
 
     def __init__(
-        self, settings: Settings, directory: Path, *, own: Builder | None = None, trajectory: str | None = None
+        self,
+        settings: Settings,
+        directory: Path,
+        *,
+        own: Builder | None = None,
+        trajectory: str | None = None,
+        threads: int | None = None,
     ) -> None:
         run = Run(directory, (directory / CHECKPOINT).exists())
         if run.resuming:
             refuse_other_settings(directory / CHECKPOINT, settings)
-        simulation = build(own, settings.seed, settings, run=run, threads=None)
+        simulation = build(own, settings.seed, settings, run=run, threads=threads)
         reporter = simulation.reporters[0]
         self._runner = Runner(simulation, {LABEL: reporter}, directory, goal_of(settings))
         notes = reporter.notes

@@ -26,5 +26,5 @@ def copy_of(binding: Binding, purpose: str, integrator: openmm.CustomIntegrator 
     copied = openmm.Context(system, integrator, context.getPlatform(), properties_of(context))
     copied.setState(state)
     if binding.executor is not None:
-        accelerate(copied)
+        accelerate(copied, threads=accelerate(context).threads)
     return copied

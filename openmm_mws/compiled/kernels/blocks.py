@@ -6,6 +6,7 @@ from ..._types import Array
 from .caching import jit
 from .pairs import Indices, cells_of
 from .simd import prefer_wide_vectors
+from .team import stretch
 
 #: The particles in a block. A variable takes three rows of this length, one for each axis, so that a program's loops
 #: have constant bounds and offsets, and a whole block stays in the first-level cache.
@@ -14,10 +15,10 @@ WIDTH = 3 * LANES
 
 
 @jit
-def to_points(blocks: Array, offset: int, points: Array) -> None:
+def to_points(share: int, shares: int, blocks: Array, offset: int, points: Array) -> None:
     prefer_wide_vectors()
     flat = points.reshape(-1)
-    for b in range(len(blocks)):
+    for b in range(*stretch(len(blocks), share, shares)):
         rows, part = blocks[b, offset:], flat[4 * LANES * b : 4 * LANES * (b + 1)]
         for i in range(len(part) // 4):
             x, y, z, w = cells_of(i)
@@ -25,10 +26,10 @@ def to_points(blocks: Array, offset: int, points: Array) -> None:
 
 
 @jit
-def from_points(blocks: Array, offset: int, points: Array) -> None:
+def from_points(share: int, shares: int, blocks: Array, offset: int, points: Array) -> None:
     prefer_wide_vectors()
     flat = points.reshape(-1)
-    for b in range(len(blocks)):
+    for b in range(*stretch(len(blocks), share, shares)):
         rows, part = blocks[b, offset:], flat[4 * LANES * b : 4 * LANES * (b + 1)]
         for i in range(len(part) // 4):
             x, y, z, _ = cells_of(i)

@@ -78,12 +78,22 @@ def _seal(path: Path, code: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + code).digest()
 
 
-def jit(function: Callable[..., Any]) -> Any:
+def jit(function: Callable[..., Any], **options: bool) -> Any:
     """Compile without reordering any arithmetic, so that vector and scalar instructions give the same bits."""
-    compiled = numba.njit(error_model="numpy")(function)
+    compiled = numba.njit(error_model="numpy", **options)(function)
     if function.__module__.startswith(__package__):  # The key covers no other source.
         compiled._cache = _Cache(f"{function.__module__}.{function.__qualname__}")
     return compiled
+
+
+def unlocked(function: Callable[..., Any]) -> Any:
+    """Like `jit`, and other threads may run Python meanwhile. A worker must, to get from its sleep to compiled code."""
+    return jit(function, nogil=True)
+
+
+def job(function: Callable[..., Any]) -> Any:
+    """For a function that only `team.each` calls. It is cached as a part of its caller."""
+    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:

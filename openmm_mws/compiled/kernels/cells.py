@@ -72,9 +72,10 @@ def list_pairs(
     fractions: Array,
     starts: Indices,
     members: Indices,
+    chosen_cells: tuple[int, int],
     pairs: Indices,
 ) -> int:
-    """Fill `pairs` with those within `reach`, and return how many there are, or -1 if they may not fit.
+    """Fill `pairs` with those within `reach` for a range of cells. Return their number, or -1 if they may not fit.
 
     `stencil` leads from a cell of `frame` to itself, and then to one of each two opposite neighbours. Cells do not tell
     which image is nearest where a periodic box is too `thin` for three of them, so that is all zeros if it is not.
@@ -90,7 +91,7 @@ def list_pairs(
     )
     chosen = np.empty(total, np.uint32)
     ax, by, cz, bx, cx, cy = frame[:6]
-    for cell in range(len(starts) - 1):
+    for cell in range(chosen_cells[0], chosen_cells[1]):
         own, size = np.int64(starts[cell + 1]) - np.int64(starts[cell]), np.uint64(0)
         if own == 0:
             continue

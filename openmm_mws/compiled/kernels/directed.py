@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._types import Array
 from .caching import jit
-from .pairs import BITS_PER_GRID, Box, Indices, bit_length, cells_of, range_of, rounder_for
+from .pairs import BITS_PER_GRID, END, LARGEST, Box, Indices, bit_length, cells_of, note_reach, rounder_for, shares_of
 from .simd import bits_of, exchange, from_bits, prefer_wide_vectors, push_each, tilted_exchange, tilted_push_each
+from .team import stretch
 
 #: Adding this to a number below 1, and taking it off, leaves one of which 2^20 add up exactly.
 _UNIT_ROUNDER = 1.5 * 2.0**20
@@ -21,8 +22,8 @@ def _push_band(points: Array, sums: Array, box: Box, pairs: Indices, scales: Arr
     count, tilted = np.uint64(len(sizes)), bool(box[3] or box[4] or box[5])
     quarter = (count + np.uint64(3)) >> np.uint64(2)
     for first in range(quarter):
-        for stretch in range(4):
-            k = np.uint64(first) + np.uint64(stretch) * quarter
+        for turn in range(4):
+            k = np.uint64(first) + np.uint64(turn) * quarter
             if k < count and not (sizes[k] < least or sizes[k] > ceiling):
                 a, b, c, d = cells_of(k)
                 own = scales[a], scales[b], scales[c], scales[d]
@@ -42,25 +43,23 @@ def _largest_below(sizes: Array, limit: float) -> float:
 
 
 @jit
-def scatter(points: Array, forces: Array, sums: Array, box: Box, pairs: Indices, scales: Array, sizes: Array) -> None:
-    """Add the forces of pairs, with the four scales of `simd.push_each`, rounded to grids as in `pairs.scatter`."""
-    prefer_wide_vectors()
-    flat, largest = forces.reshape(-1), range_of(sizes)[1]
-    while largest != 0:
-        faint = largest * 2.0**-BITS_PER_GRID if largest < np.inf else 0.0
-        band = faint, largest, rounder_for(largest, min(bit_length(len(points)), 13))
-        _push_band(points, sums, box, pairs, scales, sizes, band)
-        for k in range(len(flat)):
-            flat[k], sums[k] = flat[k] + sums[k], 0
-        largest = _largest_below(sizes, faint)
+def push_band(part: int, parts: int, points: Array, rooms: Array, box: Box, largest: float) -> None:
+    """Like `pairs.push_band`, for pairs with the four scales of `simd.push_each`."""
+    room = rooms[part]
+    sums, pairs, sizes, scales = shares_of(room, len(points), 4)
+    faint, kept = largest * 2.0**-BITS_PER_GRID if largest < np.inf else 0.0, sizes[: int(room[END])]
+    band = faint, largest, rounder_for(largest, min(bit_length(len(points)), 13))
+    _push_band(points, sums, box, pairs, scales, kept, band)
+    room[LARGEST] = _largest_below(kept, faint)
 
 
 @jit
-def decode(points: Array, unit: float, directions: Array) -> None:
+def decode(part: int, parts: int, points: Array, unit: float, directions: Array) -> None:
     """Undo `drives.sensors.encoded` for each point's z, which is in that `unit`."""
     prefer_wide_vectors()
-    spots, flat = points.reshape(-1), directions.reshape(-1)
-    for i in range(len(points)):
+    start, end = stretch(len(points), part, parts)
+    spots, flat = points[start:end].reshape(-1), directions[start:end].reshape(-1)
+    for i in range(end - start):
         x, y, z, w = cells_of(i)
         code = spots[z] / unit + 0 * (spots[x] + spots[y] + spots[w])  # The loop is vectorized only with all four.
         left = 1.0 if code >= 4 else 0.0
@@ -71,34 +70,39 @@ def decode(points: Array, unit: float, directions: Array) -> None:
 
 
 @jit
-def add_neighbours(points: Array, sums: Array, values: Array, pairs: Indices, box: Box, limit: float) -> None:
-    """Add to each point's sums the `values` of the others whose square distance is below `limit`.
+def add_neighbours(
+    part: int, parts: int, points: Array, rooms: Array, values: Array, listed: Indices, box: Box, limit: float
+) -> None:
+    """Add to a part's sums for each point the `values` of the others whose square distance is below `limit`.
 
     Most listed pairs are that near, so one pass that adds zeros for the rest is faster than picking them first.
     """
+    start, end = stretch(len(listed), part, parts)
+    pairs, sums = listed[start:end], shares_of(rooms[part], len(points), 1)[0]
+    note_reach(rooms[part], parts, len(points), pairs)
     if box[3] or box[4] or box[5]:
         for each in range(len(pairs)):
             tilted_exchange(points, sums, pairs[each, 0], pairs[each, 1], box, values, limit)
         return
     quarter = np.uint64(len(pairs) >> 2)
     for first in range(quarter):
-        for stretch in range(4):
-            k = np.uint64(first) + np.uint64(stretch) * quarter
+        for turn in range(4):
+            k = np.uint64(first) + np.uint64(turn) * quarter
             exchange(points, sums, pairs[k, 0], pairs[k, 1], box, values, limit)
     for last in range(len(pairs) & -4, len(pairs)):
         exchange(points, sums, pairs[last, 0], pairs[last, 1], box, values, limit)
 
 
 @jit
-def add_weights(sums: Array, counts: Array, pairs: Indices, weights: Array) -> None:
-    """Add each pair's weight to the x of both its points, times the x of the other's `counts`, which is 0 or 1."""
-    flat, others = sums.reshape(-1), counts.reshape(-1)
-    rounder = rounder_for(range_of(weights)[1], min(bit_length(len(sums)), 20))
-    count = np.uint64(len(weights))
+def add_weights(part: int, parts: int, rooms: Array, counts: Array, largest: float) -> None:
+    """Add each pair's weight, which is its size, to the x of both its points, if the other's x in `counts` is 1."""
+    flat, pairs, weights, _ = shares_of(rooms[part], len(counts), 1)
+    others, rounder = counts.reshape(-1), rounder_for(largest, min(bit_length(len(counts)), 20))
+    count = np.uint64(rooms[part, END])
     quarter = (count + np.uint64(3)) >> np.uint64(2)
     for first in range(quarter):
-        for stretch in range(4):
-            k = np.uint64(first) + np.uint64(stretch) * quarter
+        for turn in range(4):
+            k = np.uint64(first) + np.uint64(turn) * quarter
             if k < count:
                 i, j, weight = cells_of(pairs[k, 0])[0], cells_of(pairs[k, 1])[0], (weights[k] + rounder) - rounder
                 flat[i] += weight if others[j] else 0.0

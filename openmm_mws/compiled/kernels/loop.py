@@ -12,26 +12,25 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..._types import Array
-from .caching import jit
-from .cells import longest_move
+from . import team
+from .caching import job, unlocked
+from .lists import COUNT, USES, Listing, holds
 from .pairs import Box, Indices
 
 
 class Call(NamedTuple):
-    """A compiled force and its arguments. Its `members` hold until a point is `skin`/2 from where it was `listed`."""
+    """A compiled force and its arguments."""
 
     address: int
     group: int
     #: The place among the values of the factor that multiplies it, or -1.
     switch: int
-    members: Indices
+    listing: Listing
     table: Array
     constants: Array
-    room: Array
+    rooms: Array
     box: Box
     limit: float
-    listed: Array
-    skin: float
 
 
 def address_of(kernel: Any, *arguments: Any) -> int:
@@ -59,31 +58,35 @@ def _call(_: Any, address: Any, arguments: Any, like: Any) -> Any:
     return types.unliteral(like)(address, arguments, like), generate
 
 
-@jit
-def run(
-    program: int, arrays: Any, particles: Indices, masks: Any, calls: Any, uses: Any, answered: int, most: int
-) -> int:
+@job
+def _clear(part: int, parts: int, forces: Array) -> None:
+    start, end = team.stretch(len(forces), part, parts)
+    flat = forces[start:end].reshape(-1)
+    for i in range(len(flat)):
+        flat[i] = 0
+
+
+@unlocked
+def run(program: int, arrays: Any, particles: Indices, masks: Any, calls: Any, answered: int, most: int) -> int:
     """Call the `program` with its `arrays`, and give it forces up to `most` times.
 
-    Return what it last returned, which is negative once it is done. `uses` counts each of the `calls`.
+    Return what it last returned, which is negative once it is done.
     """
-    _, values, place, points, forces, _, _ = arrays
-    flat = forces.reshape(-1)
+    board, _, values, place, points, forces, _, _ = arrays
     for count in range(most + 1):
         wanted = _call(program, arrays, np.int64(0))
         if wanted < 0 or count == most:
             break
         for call in calls:
             acts = masks[wanted] >> call.group & 1 and (call.switch < 0 or values[call.switch] != 0)
-            if acts and call.skin < np.inf and not 2 * longest_move(points, call.listed) <= call.skin:
+            if acts and not holds(board, points, call.box, call.listing):
                 return wanted
-        for i in range(len(flat)):
-            flat[i] = 0
-        for k, call in enumerate(calls):
-            factor = 1.0 if call.switch < 0 else values[call.switch]
+        team.each(board, _clear, (forces,))
+        for call in calls:
+            factor, numbers = 1.0 if call.switch < 0 else values[call.switch], call.listing.numbers
             if masks[wanted] >> call.group & 1 and factor != 0:
-                first = points, forces, call.members, particles, call.table, call.constants, call.room
-                _call(call.address, (*first, values, call.box, call.limit, factor), 0.0)
-                uses[k] += 1
+                first = board, points, forces, call.listing.near[: int(numbers[COUNT])], particles, call.table
+                _call(call.address, (*first, call.constants, call.rooms, values, call.box, call.limit, factor), 0.0)
+                numbers[USES] += 1
         place[answered] = 1
     return wanted

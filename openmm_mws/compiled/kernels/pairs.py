@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ..._types import Array
 from .caching import inline, jit
 from .simd import bits_of, from_bits, fused, keep_eight, keep_eight_tilted, prefer_wide_vectors, push, tilted_push
+from .team import stretch
 
 Indices: TypeAlias = NDArray[np.uint32]
 #: A periodic box as a_x, b_y, c_z, b_x, c_x, c_y and the inverses of the first three. All are zero without one.
@@ -17,6 +18,10 @@ Box: TypeAlias = tuple[float, float, float, float, float, float, float, float, f
 BATCH = 512
 #: Pair forces within so many bits of the largest share its grid, which leaves the least of them 18 bits or more.
 BITS_PER_GRID = 22
+#: A part's room begins with these: where its pairs that are yet to be added START and END, the LEAST and the LARGEST of
+#: their sizes, and the LOWEST and HIGHEST point that they touch.
+START, END, LEAST, LARGEST, LOWEST, HIGHEST = range(6)
+_HEAD = 8
 
 
 def box_of(vectors: Array | None) -> Box:
@@ -62,29 +67,19 @@ def gather(points: Array, pairs: Indices, box: Box, limit: float, squares: Array
 
 
 @jit
-def narrow(points: Array, pairs: Indices, box: Box, limit: float, near: Indices) -> int:
-    """Copy the pairs whose square distance is below `limit` to `near`, and return how many there are."""
-    squares, total = np.empty(BATCH + 8), 0
-    for start in range(0, len(pairs), BATCH):
-        total += gather(points, pairs[start : start + BATCH], box, limit, squares, near[total:])
-    return total
-
-
-@jit
-def room_for(size: int) -> Array:
-    """Return the memory that `shares_of` divides."""
-    return np.zeros(size)
+def rooms_for(parts: int, points: int, pairs: int, width: int) -> Array:
+    """Return the memory that `shares_of` divides, with a row for each part of up to so many `pairs`."""
+    rooms = np.empty((parts, (_HEAD + 4 * points + (2 + width) * (pairs // parts + 9) + 7) & -8))
+    rooms[:, : _HEAD + 4 * points] = 0
+    return rooms
 
 
 @inline
-def shares_of(room: Array, points: int, pairs: int, width: int) -> tuple[Array, Indices, Array, Array]:
-    """Return zeros for a force on each point, and places for the slots, one number and `width` more of each pair.
-
-    There are places for 8 pairs more than asked.
-    """
-    sums, rest, pairs = room[: 4 * points], room[4 * points :], pairs + 8
-    slots = rest[:pairs].view(np.uint32).reshape(-1, 2)
-    return sums, slots, rest[pairs : 2 * pairs], rest[2 * pairs : (2 + width) * pairs]
+def shares_of(room: Array, points: int, width: int) -> tuple[Array, Indices, Array, Array]:
+    """Return zeros for a force on each point, and places for the slots, the size and `width` scales of each pair."""
+    sums, rest = room[_HEAD : _HEAD + 4 * points], room[_HEAD + 4 * points :]
+    pairs = len(rest) // (2 + width)
+    return sums, rest[:pairs].view(np.uint32).reshape(-1, 2), rest[pairs : 2 * pairs], rest[2 * pairs :]
 
 
 @jit
@@ -114,11 +109,41 @@ def bit_length(count: int) -> int:
 
 
 @jit
-def exact_sum(numbers: Array) -> float:
-    """Return a sum that does not depend on the order of its terms."""
-    total, rounder = 0.0, rounder_for(range_of(numbers)[1], bit_length(len(numbers)))
-    for number in numbers:
-        total += (number + rounder) - rounder
+def note_reach(room: Array, parts: int, points: int, pairs: Indices) -> None:
+    """Note which points a part's pairs touch, so that no other is looked for in its sums."""
+    prefer_wide_vectors()
+    room[LOWEST], room[HIGHEST] = 0, points - 1
+    if parts > 1:
+        slots, lowest, highest = pairs.reshape(-1), np.uint32(points), np.uint32(0)
+        for k in range(len(slots)):
+            lowest, highest = min(lowest, slots[k]), max(highest, slots[k])
+        room[LOWEST], room[HIGHEST] = lowest, highest
+
+
+@jit
+def note_kept(room: Array, parts: int, points: int, pairs: Indices, sizes: Array) -> None:
+    """Note the `sizes` of the `pairs` that a part has found within the cutoff."""
+    room[START], room[END] = 0, len(sizes)
+    room[LEAST], room[LARGEST] = range_of(sizes)
+    note_reach(room, parts, points, pairs[: len(sizes)])
+
+
+@jit
+def largest_of(rooms: Array) -> float:
+    """Return the largest size of any pair that is yet to be added, which is NaN if one is."""
+    most = 0
+    for part in range(len(rooms)):
+        most = max(most, bits_of(rooms[part, LARGEST]))
+    return from_bits(most)
+
+
+@jit
+def exact_sum(rooms: Array, points: int) -> float:
+    """Return the sum of all parts' sizes, which does not depend on their order."""
+    total, rounder = 0.0, rounder_for(largest_of(rooms), bit_length(int(rooms[:, END].sum())))
+    for part in range(len(rooms)):
+        for number in shares_of(rooms[part], points, 1)[2][: int(rooms[part, END])]:
+            total += (number + rounder) - rounder
     return total
 
 
@@ -131,36 +156,57 @@ def _push_all(points: Array, sums: Array, box: Box, pairs: Indices, scales: Arra
     # Neighbouring pairs share a particle, and each would wait for the last one's sum. So four stretches take turns.
     quarter = np.uint64(len(scales) >> 2)
     for first in range(quarter):
-        for stretch in range(4):
-            k = np.uint64(first) + np.uint64(stretch) * quarter
+        for turn in range(4):
+            k = np.uint64(first) + np.uint64(turn) * quarter
             push(points, sums, pairs[k, 0], pairs[k, 1], box, scales[k], rounder)
     for last in range(len(scales) & -4, len(scales)):
         push(points, sums, pairs[last, 0], pairs[last, 1], box, scales[last], rounder)
 
 
 @jit
-def scatter(points: Array, forces: Array, sums: Array, box: Box, pairs: Indices, scales: Array, sizes: Array) -> None:
-    """Add each pair's force, which is its scale times its separation and has a size, whatever the order of the pairs.
+def push_band(part: int, parts: int, points: Array, rooms: Array, box: Box, largest: float) -> None:
+    """Add to a part's sums the force of each pair that is not far below the `largest` of all parts.
 
-    That makes a resumed run exact, though it lists its pairs at other times. The forces are rounded to a grid that
-    follows the largest of them, so that their `sums` are exact. Those that are far smaller wait for a finer grid.
+    That force is the pair's scale times its separation. It is rounded to a grid that follows the largest, so the sums
+    are exact, in any order and any parts. A resumed run is thus exact too, though it lists its pairs at other times.
+    Far smaller forces wait for a finer grid.
     """
     prefer_wide_vectors()
-    flat, start, end = forces.reshape(-1), 0, len(sizes)
-    while start < end:
-        least, largest = range_of(sizes[start:end])
-        faint, split = largest * 2.0**-BITS_PER_GRID, end
-        for k in range(end - 1, start - 1, -1) if least < faint else range(0):
-            if 0 < sizes[k] < faint:
-                split -= 1
-                for end_of_pair in range(2):
-                    pairs[k, end_of_pair], pairs[split, end_of_pair] = pairs[split, end_of_pair], pairs[k, end_of_pair]
-                scales[k], scales[split], sizes[k], sizes[split] = scales[split], scales[k], sizes[split], sizes[k]
-        rounder = rounder_for(largest, min(bit_length(len(points)), 13))
-        _push_all(points, sums, box, pairs[start:], scales[start:split], rounder)
-        for k in range(len(flat)):
-            flat[k], sums[k] = flat[k] + sums[k], 0
-        start = split
+    room = rooms[part]
+    sums, pairs, sizes, scales = shares_of(room, len(points), 1)
+    start, end = int(room[START]), int(room[END])
+    faint, split = largest * 2.0**-BITS_PER_GRID, end
+    for k in range(end - 1, start - 1, -1) if room[LEAST] < faint else range(0):
+        if 0 < sizes[k] < faint:
+            split -= 1
+            for end_of_pair in range(2):
+                pairs[k, end_of_pair], pairs[split, end_of_pair] = pairs[split, end_of_pair], pairs[k, end_of_pair]
+            scales[k], scales[split], sizes[k], sizes[split] = scales[split], scales[k], sizes[split], sizes[k]
+    rounder = rounder_for(largest, min(bit_length(len(points)), 13))
+    _push_all(points, sums, box, pairs[start:], scales[start:split], rounder)
+    room[START] = split
+    room[LEAST], room[LARGEST] = range_of(sizes[split:end])
+
+
+@jit
+def collect(part: int, parts: int, forces: Array, rooms: Array) -> None:
+    """Move all parts' sums for one stretch of the points into the forces. They are added up first, exactly."""
+    prefer_wide_vectors()
+    start, end = stretch(len(forces), part, parts)
+    own = rooms[part, _HEAD + 4 * start : _HEAD + 4 * end]
+    for other in range(parts):
+        first, last = max(start, int(rooms[other, LOWEST])), min(end, int(rooms[other, HIGHEST]) + 1)
+        # Most stretches of another part's sums are zero, and writing to them would take them from its cache.
+        for low in range(first, last if other != part else first, 32):
+            theirs, mine = rooms[other, _HEAD + 4 * low : _HEAD + 4 * min(low + 32, last)], own[4 * (low - start) :]
+            found = 0
+            for k in range(len(theirs)):
+                found |= bits_of(theirs[k])
+            for k in range(len(theirs) if found else 0):
+                mine[k], theirs[k] = mine[k] + theirs[k], 0
+    flat = forces[start:end].reshape(-1)
+    for k in range(len(flat)):
+        flat[k], own[k] = flat[k] + own[k], 0
 
 
 @jit

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import openmm
 
 from ...perturbations.hidden import SWITCH
+from ..kernels.team import Board
 from ..printing import NotCompilable
 from .active import many_particles
 from .base import Setting, Term
@@ -31,10 +32,11 @@ _KINDS: dict[str, Callable[[openmm.Force, Setting], Term | list[Term]]] = {
 }
 
 
-def compile_force(force: openmm.Force, parameters: list[str], count: int) -> list[Term]:
+def compile_force(force: openmm.Force, parameters: list[str], count: int, board: Board) -> list[Term]:
     """Return the terms that add up to a force, or raise `NotCompilable`. `parameters` are the Context's, in order."""
     hidden = force.getName().startswith(SWITCH) and isinstance(force, openmm.CustomCVForce)
-    setting = Setting(parameters, count, force.getForceGroup(), parameters.index(force.getName()) if hidden else None)
+    switch = parameters.index(force.getName()) if hidden else None
+    setting = Setting(parameters, count, force.getForceGroup(), board, switch)
     inner = force.getCollectiveVariable(0) if hidden else force
     if type(inner).__name__ not in _KINDS:
         raise NotCompilable(f"a {type(inner).__name__} has no compiled form")

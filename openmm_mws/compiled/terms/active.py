@@ -9,11 +9,11 @@ from ...perturbations.hidden import SENSOR
 from .. import lepton
 from ..lepton import Expression
 from ..printing import NotCompilable, indented
-from .base import Energy, ListedTerm, Setting, Term, custom_columns
+from .base import WORK, Code, Energy, ListedTerm, Setting, Term, custom_columns
 from .bonded import BOND
-from .pairs import Fetched, PairTerm, batches, exclusions_of, refuse_crowd
+from .pairs import Fetched, PairTerm, batches, exclusions_of, in_bands, refuse_crowd
 
-_NO_ENERGY = ["return 0.0"]
+_NO_ENERGY = Code([])
 
 
 def many_particles(force: openmm.CustomManyParticleForce, setting: Setting) -> Term:
@@ -49,36 +49,32 @@ def _pairs(force: openmm.CustomManyParticleForce, setting: Setting, table: np.nd
         "new_scales[w], new_scales[x], new_scales[y], new_scales[z] = a, b, c, d",
         "new_sizes[k] = (abs(a) + abs(b) + (abs(c) + abs(d))) * r",
     ]
-    pushing = [
-        "sums, near, sizes, scales = pairs.shares_of(room, len(points), len(members), 4)",
-        *first.before,
-        *second.before,
-        *batches(fetched, "scales[4 * total:]", [*inside, *results], ordered=True),
-        "directed.scatter(points, forces, sums, box, near, scales, sizes[:total])",
-    ]
-    return PairTerm(setting, force, exclusions_of(force), energy, pushing, _NO_ENERGY, per_pair=6)
+    job = [*first.before, *second.before, *batches(fetched, 4, [*inside, *results], ordered=True)]
+    pushing = Code([WORK, *in_bands("directed")], job)
+    return PairTerm(setting, force, exclusions_of(force), energy, pushing, _NO_ENERGY, width=4)
 
 
 def _sensor(force: openmm.CustomManyParticleForce, setting: Setting, roles: np.ndarray) -> Term:
-    """Its force group is its own, so it sets the forces where others add to them. Its switch is only on or off."""
-    kernel, setting = kernel_of(force), Setting(*setting[:3], setting.parameters.index(force.getName()))
+    """Its force group is its own, so all of the forces are its sums. Its switch is only on or off."""
+    kernel, setting = kernel_of(force), Setting(*setting[:4], setting.parameters.index(force.getName()))
     energy = Energy(setting, kernel or "0", [], np.zeros((len(roles), 0)))
-    energy.table = np.ascontiguousarray(roles.T)
+    # After the two rows of roles, four rows have room for what each point shows to its neighbours.
+    energy.table = np.vstack([roles.T, np.zeros((4, len(roles)))]).copy(order="C")
     printer, (weight,) = energy.code([energy.expression], {"r": "r"}, lambda *_: "")
-    varies = bool(printer.inside)
-    pushing = [*printer.before, "own = room[: 4 * len(points)].reshape(-1, 4)"]
-    pushing.append(f"own[:, 0] = {1 if varies else weight}" if kernel else f"directed.decode(points, {LENT!r}, own)")
+    varies, job = bool(printer.inside), []
+    shown = "own[:, 0] = 1" if kernel else f"team.each(board, directed.decode, (points, {LENT!r}, own))"
+    pushing = ["own = table[2:].reshape(-1, 4)", shown]
     pushing += [] if roles[:, 1].all() else ["directed.silence(own, table[1], particles)"]
     if varies:
-        pushing += [
-            "_, near, scales, sizes = pairs.shares_of(room, len(points), len(members), 1)",
-            *batches(Fetched(), "scales[total:]", [*printer.inside, f"new_sizes[k] = {weight}"]),
-            "directed.add_weights(forces, own, near, sizes[:total])",
-        ]
+        job = [*printer.before, *batches(Fetched(), 1, [*printer.inside, f"new_sizes[k] = {weight}"])]
+        pushing += [WORK, "team.each(board, directed.add_weights, (rooms, own, pairs.largest_of(rooms)))"]
     else:
-        pushing.append("directed.add_neighbours(points, forces, own, members, box, limit)")
+        pushing.append("team.each(board, directed.add_neighbours, (points, rooms, own, members, box, limit))")
+    pushing.append("team.each(board, pairs.collect, (forces, rooms))")
+    # Neighbours are counted, which is exact, and then weighted.
+    pushing += [*printer.before, f"forces *= {weight}"] if kernel and not varies else []
     pushing += [] if roles[:, 0].all() else ["directed.silence(forces, table[0], particles)"]
-    return PairTerm(setting, force, exclusions_of(force), energy, pushing, _NO_ENERGY)
+    return PairTerm(setting, force, exclusions_of(force), energy, Code(pushing, job), _NO_ENERGY)
 
 
 def active_bonds(force: openmm.CustomCompoundBondForce, setting: Setting) -> Term:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import openmm
@@ -12,7 +12,7 @@ from ..._limits import OPERATIONS
 from ..._types import Array
 from ...expressions import parse
 from .. import lepton, printing
-from ..kernels import caching, loop
+from ..kernels import caching, lists, loop, rows, team
 from ..kernels.pairs import Indices, box_of
 from ..lepton import Expression
 from ..neighbours import Order
@@ -26,6 +26,8 @@ class Setting(NamedTuple):
     parameters: list[str]
     count: int  # type: ignore[assignment]
     group: int
+    #: That of the threads which share its work.
+    board: team.Board
     #: The index of the parameter that multiplies it, if it is a ForcePerturbation's.
     switch: int | None = None
 
@@ -152,6 +154,27 @@ def rows_of(force: openmm.Force, member: str, size: int) -> tuple[NDArray[np.int
     return np.array([row[:size] for row in rows], np.int64).reshape(len(rows), size), np.array(values, float)
 
 
+#: What a term's code is given, besides the board. A `job` gets the same, after its part and the number of parts.
+_ARGUMENTS = "points, forces, members, particles, table, constants, rooms, values, box, limit, factor"
+#: The line by which a kernel has its job done.
+WORK = f"team.each(board, work, ({_ARGUMENTS}))"
+
+
+class Code(NamedTuple):
+    """The lines of a `kernel`, and those of the `job` that it may share out by the line `WORK`."""
+
+    kernel: list[str]
+    job: Sequence[str] = ()
+
+    def load(self) -> Any:
+        def function(head: str, body: Sequence[str]) -> list[str]:
+            return [head, *indented(["simd.prefer_wide_vectors()", *body])] if body else []
+
+        work = function(f"@job\ndef work(part, parts, {_ARGUMENTS}):", self.job)
+        kernel = function(f"@jit\ndef kernel(board, {_ARGUMENTS}):", [*self.kernel, "return 0.0"])
+        return caching.load("\n".join([HEADER, *work, *kernel, ""]))
+
+
 class Term(abc.ABC):
     """A compiled force. The code `pushing` adds it to ``forces``, times ``factor``, and `summing` gives its energy."""
 
@@ -159,18 +182,12 @@ class Term(abc.ABC):
     whole_energy = True
     #: The square distance from which on pairs do not count.
     _limit = np.inf
-    #: Memory for the code to work in.
-    _room = np.empty(0)
+    #: Memory for the code to work in, with a row for each thread.
+    _rooms: Array
 
-    def __init__(
-        self, setting: Setting, energy: Energy, pushing: list[str], summing: list[str], periodic: bool
-    ) -> None:
-        self.group, self._switch, self._periodic = setting.group, setting.switch, periodic
-        head = "def kernel(points, forces, members, particles, table, constants, room, values, box, limit, factor):"
-        self._pushing, self._summing = (
-            caching.load("\n".join([HEADER, "@jit", head, *indented(["simd.prefer_wide_vectors()", *body]), ""]))
-            for body in ([*pushing, "return 0.0"], summing)
-        )
+    def __init__(self, setting: Setting, energy: Energy, pushing: Code, summing: Code, periodic: bool) -> None:
+        self.group, self._switch, self._periodic, self._board = setting.group, setting.switch, periodic, setting.board
+        self._pushing, self._summing = pushing.load(), summing.load()
         self._table, self._constants = energy.table, energy.constants
         self._box, self._address = box_of(None), 0
 
@@ -178,33 +195,31 @@ class Term(abc.ABC):
         self._box = box_of(box if self._periodic else None)
 
     @abc.abstractmethod
-    def _members(self, points: Array, order: Order) -> Indices:
-        """Return a row of slots for each pair, bond, angle or particle."""
+    def _members(self, points: Array, order: Order, *, pushing: bool) -> tuple[Indices, Array]:
+        """Return a row of slots for each pair, bond, angle or particle, and the table that goes with them."""
 
-    def _listing(self, points: Array, order: Order) -> tuple[Indices, Array, float]:
-        """Return the members without renewing them, with the points and the skin for which they hold."""
-        return self._members(points, order), points, np.inf
-
-    def used(self, times: int) -> None:  # noqa: B027
-        """Take note that a `call` was made that often."""
+    @abc.abstractmethod
+    def _listing(self, points: Array, order: Order) -> tuple[lists.Listing, Array]:
+        """Return the members that push, without renewing them, and their table."""
 
     def call(self, points: Array, order: Order) -> loop.Call:
-        members, listed, skin = self._listing(points, order)
-        own = self._table, self._constants, self._room
+        listing, table = self._listing(points, order)
+        own = table, self._constants, self._rooms
         if not self._address:
-            first = points, points, members, order.particles
+            first = self._board, points, points, listing.near, order.particles
             self._address = loop.address_of(self._pushing, *first, *own, self._constants, self._box, self._limit, 1.0)
         switch = -1 if self._switch is None else self._switch
-        return loop.Call(self._address, self.group, switch, members, *own, self._box, self._limit, listed, skin)
+        return loop.Call(self._address, self.group, switch, listing, *own, self._box, self._limit)
 
     def add(self, points: Array, forces: Array | None, order: Order, values: Array) -> float:
         """Add to `forces`, or return the energy if there are none. `values` begins with the Context's parameters."""
         factor = 1.0 if self._switch is None else values[self._switch]
         if factor == 0:
             return 0.0
+        members, table = self._members(points, order, pushing=forces is not None)
         kernel, forces = (self._summing, points) if forces is None else (self._pushing, forces)
-        arrays = self._members(points, order), order.particles, self._table, self._constants, self._room, values
-        return factor * kernel(points, forces, *arrays, self._box, self._limit, factor)
+        arrays = members, order.particles, table, self._constants, self._rooms, values
+        return factor * kernel(self._board, points, forces, *arrays, self._box, self._limit, factor)
 
 
 class ListedTerm(Term):
@@ -230,11 +245,32 @@ class ListedTerm(Term):
             return [*printer.before, "for k in range(len(members)):", *indented(inside)]
 
         summing = ["total = 0.0", *loop([energy.expression], ["total += {0}"]), "return total"]
-        super().__init__(setting, energy, loop(slopes, pushing), summing, periodic)
-        self._particles = particles
-        self._slots: tuple[Order, Indices] | None = None
+        job = [
+            "shared = forces",
+            "forces, first_row, last_row = rows.take(part, parts, shared, rooms)",
+            "members, table = members[first_row:last_row], table[first_row:last_row]",
+            *loop(slopes, pushing),
+            "rows.hand_back(part, parts, forces, shared)",
+        ]
+        super().__init__(setting, energy, Code([WORK], job), Code(summing), periodic)
+        self._particles, parts = particles, len(setting.board)
+        self._rooms = np.zeros((parts, rows.HEAD + 4 * setting.count * (parts > 1)))
+        #: For an order of the particles: the rows as slots, and those of all parts one after another, with their table.
+        self._slots: tuple[Order, Indices, lists.Listing, Array] | None = None
 
-    def _members(self, points: Array, order: Order) -> Indices:
+    def _in_order(self, points: Array, order: Order) -> tuple[Order, Indices, lists.Listing, Array]:
         if self._slots is None or self._slots[0] is not order:
-            self._slots = order, order.slots[self._particles]
-        return self._slots[1]
+            self._slots, slots, parts = None, order.slots[self._particles], len(self._rooms)
+            owners = np.searchsorted(len(points) * np.arange(1, parts + 1) // parts, slots, "right")
+            chosen = [np.flatnonzero((owners == part).any(axis=1)) for part in range(parts)]
+            ends, every = np.cumsum([0, *map(len, chosen)]), np.concatenate(chosen)
+            self._rooms[:, 0], self._rooms[:, 1] = ends[:-1], ends[1:]
+            self._slots = order, slots, lists.fixed(slots[every], points), self._table[every]
+        return self._slots
+
+    def _members(self, points: Array, order: Order, *, pushing: bool) -> tuple[Indices, Array]:
+        _, slots, listing, table = self._in_order(points, order)
+        return (listing.near, table) if pushing else (slots, self._table)
+
+    def _listing(self, points: Array, order: Order) -> tuple[lists.Listing, Array]:
+        return self._in_order(points, order)[2:]

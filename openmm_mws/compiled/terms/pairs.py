@@ -11,12 +11,13 @@ from ...expressions import parse
 from .. import lepton, printing
 from ..derivatives import derivative
 from ..groups import Groups
-from ..kernels.pairs import BATCH, Indices, room_for
+from ..kernels.lists import Listing
+from ..kernels.pairs import BATCH, Indices, rooms_for
 from ..lepton import Expression
 from ..neighbours import Neighbours, Order
 from ..printing import NotCompilable, indented
 from ..tables import Tables
-from .base import Energy, Setting, Term, custom_columns
+from .base import WORK, Code, Energy, Setting, Term, custom_columns
 
 #: Without a cutoff every pair is listed. Beyond this many particles that takes too much memory.
 _MOST_WITHOUT_CUTOFF = 6000
@@ -54,11 +55,11 @@ def _in_table(end: int, column: int) -> str:
     return f"table[row{end}, {column}]"
 
 
-def batches(fetched: Fetched, scales: str, inside: list[str], *, ordered: bool = False) -> list[str]:
-    """Pick the pairs within the cutoff, fetch their parameters, and run the code `inside` in a vector loop.
+def batches(fetched: Fetched, width: int, inside: list[str], *, ordered: bool = False) -> list[str]:
+    """Return a job that picks its pairs within the cutoff, fetches their parameters, and runs `inside` in vectors.
 
-    That code writes to ``new_sizes`` and to ``new_scales``, which is `scales` from the batch's first pair on. If the
-    pairs are to be `ordered`, the lower particle's slot is put first.
+    That code writes to ``new_sizes``, and `width` numbers for each pair to ``new_scales``. If the pairs are to be
+    `ordered`, the lower particle's slot is put first.
     """
     fetch = [
         "i, j = particles[kept[k, 0]], particles[kept[k, 1]]",
@@ -67,8 +68,8 @@ def batches(fetched: Fetched, scales: str, inside: list[str], *, ordered: bool =
         *(f"{cell} = {code}" for code, cell in fetched.cells.items()),
     ]
     loop = [
-        f"kept, new_scales, new_sizes = near[total:], {scales}, sizes[total:]",
-        f"count = pairs.gather(points, members[start : start + {BATCH}], box, limit, work, kept)",
+        f"kept, new_scales, new_sizes = near[total:], scales[{width} * total:], sizes[total:]",
+        f"count = pairs.gather(points, members[start : min(start + {BATCH}, last_pair)], box, limit, work, kept)",
         # Whole vectors go faster than a remainder, and short loops let the processor work on several at once.
         *["for k in range((count + 7) & -8):", "    work[k] = math.sqrt(work[k])"],
         *(["for k in range(count):", *indented(fetch)] if fetched.cells else []),
@@ -76,12 +77,29 @@ def batches(fetched: Fetched, scales: str, inside: list[str], *, ordered: bool =
         *indented(["r = work[k]", *inside]),
         "total += count",
     ]
-    work = f"work = np.ones({(1 + len(fetched.cells)) * (BATCH + 8)})"
-    return [work, "total = 0", f"for start in range(0, len(members), {BATCH}):", *indented(loop)]
+    return [
+        f"_, near, sizes, scales = pairs.shares_of(rooms[part], len(points), {width})",
+        "first_pair, last_pair = team.stretch(len(members), part, parts)",
+        f"work, total = np.ones({(1 + len(fetched.cells)) * (BATCH + 8)}), 0",
+        f"for start in range(first_pair, last_pair, {BATCH}):",
+        *indented(loop),
+        "pairs.note_kept(rooms[part], parts, len(points), near, sizes[:total])",
+    ]
+
+
+def in_bands(module: str) -> list[str]:
+    """Return the code that adds the pairs' forces, from the largest down, by the ``push_band`` of a module."""
+    return [
+        "largest = pairs.largest_of(rooms)",
+        "while largest != 0:",
+        f"    team.each(board, {module}.push_band, (points, rooms, box, largest))",
+        "    team.each(board, pairs.collect, (forces, rooms))",
+        "    largest = pairs.largest_of(rooms)",
+    ]
 
 
 def _body(energy: Energy, expression: Expression, results: list[str], oriented: bool) -> list[str]:
-    """Evaluate an expression for all pairs within the cutoff, and keep the `results`."""
+    """Return the job that evaluates an expression for the pairs within the cutoff, and keeps the `results`."""
     fetched, (scalar, _) = Fetched(oriented), energy.code([], {"r": "work[k]"}, _in_table, prefix="s")
 
     def looked_up(table: Expression) -> printing.Term:
@@ -92,11 +110,9 @@ def _body(energy: Energy, expression: Expression, results: list[str], oriented: 
     printer, (value,) = energy.code([expression], {"r": "r"}, fetched.parameter, looked_up=looked_up)
     fetched.lines += scalar.inside
     return [
-        "sums, near, scales, sizes = pairs.shares_of(room, len(points), len(members), 1)",
-        *energy.computing(),
         *scalar.before,
         *printer.before,
-        *batches(fetched, "scales[total:]", [*printer.inside, *(line.format(value) for line in results)]),
+        *batches(fetched, 1, [*printer.inside, *(line.format(value) for line in results)]),
     ]
 
 
@@ -128,7 +144,7 @@ def cutoff_of(force: openmm.Force) -> float:
 
 
 class PairTerm(Term):
-    """A term with a neighbour list, for a `force`'s cutoff. Its code keeps `per_pair` numbers.
+    """A term with a neighbour list, for a `force`'s cutoff. Its code keeps `width` scales for each pair.
 
     A pair counts if its distance is below the cutoff, or else if its square distance is below a given `limit`.
     """
@@ -139,39 +155,35 @@ class PairTerm(Term):
         force: openmm.Force,
         exclusions: NDArray[np.int64],
         energy: Energy,
-        pushing: list[str],
-        summing: list[str],
-        per_pair: int = 3,
+        pushing: Code,
+        summing: Code,
+        width: int = 1,
         groups: Groups | None = None,
         limit: float | None = None,
     ) -> None:
         super().__init__(setting, energy, pushing, summing, force.usesPeriodicBoundaryConditions())
-        self._cutoff, self._count, self._per_pair = cutoff_of(force), setting.count, per_pair
+        self._cutoff, self._count, self._width = cutoff_of(force), setting.count, width
         self._limit = limit or (_square_limit(self._cutoff) if self._cutoff < np.inf else np.inf)
         self._exclusions, self._groups = exclusions, groups
-        self._room = room_for(self._needed(0))
+        self._make_room(0)
 
-    def _needed(self, pairs: int) -> int:
-        return 4 * self._count + self._per_pair * (pairs + 8)
+    def _make_room(self, pairs: int) -> None:
+        self._rooms, self._most = rooms_for(len(self._board), self._count, pairs, self._width), pairs
 
     def set_box(self, box: Array) -> None:
-        periodic_box = box if self._periodic else None
-        self._neighbours = Neighbours(self._cutoff, periodic_box, self._exclusions, self._count, self._groups)
+        frame = box if self._periodic else None
+        self._neighbours = Neighbours(self._board, self._cutoff, frame, self._exclusions, self._count, self._groups)
         super().set_box(box)
 
-    def _members(self, points: Array, order: Order) -> Indices:
+    def _members(self, points: Array, order: Order, *, pushing: bool) -> tuple[Indices, Array]:
         pairs = self._neighbours.pairs(points, order)
-        if len(self._room) < self._needed(len(pairs)):
-            self._room = room_for(self._needed(len(pairs) * 5 // 4))
-        return pairs
+        return pairs, self._listing(points, order)[1]
 
-    def _listing(self, points: Array, order: Order) -> tuple[Indices, Array, float]:
-        last = self._neighbours.last(order)
-        fits = last is not None and len(self._room) >= self._needed(len(last[0]))
-        return last if last is not None and fits else (np.zeros((0, 2), np.uint32), points, -1.0)
-
-    def used(self, times: int) -> None:
-        self._neighbours.used(times)
+    def _listing(self, points: Array, order: Order) -> tuple[Listing, Array]:
+        listing = self._neighbours.listing(order)
+        if len(listing.wide) > self._most:  # Compiled code may pick any number of near pairs from the wide list.
+            self._make_room(len(listing.wide) * 5 // 4)
+        return listing, self._table
 
 
 def refuse_crowd(force: openmm.Force, setting: Setting) -> None:
@@ -185,16 +197,17 @@ def exclusions_of(force: openmm.Force) -> NDArray[np.int64]:
 
 def central_code(
     energy: Energy, value: Expression, slope: Expression, groups: Groups | None = None
-) -> tuple[list[str], list[str]]:
+) -> tuple[Code, Code]:
     """Return the code that pushes, and the code that sums, for a pair energy with that `value` and `slope` in r."""
     # The sizes set the grid that forces are rounded to, which must leave room for a pair that counts several times.
     repeats = f" * {int(groups.repeats)}" if groups and groups.repeats > 1 else ""
     results = ["new_scales[k] = scale = -factor * {0}", "new_sizes[k] = abs(scale * r)" + repeats]
     pushing = _body(energy, Expression("/", slope, lepton.name("r")), results, groups is not None)
     summing = _body(energy, value, ["new_sizes[k] = {0}"], groups is not None)
+    first = [*energy.computing(), WORK]
     return (
-        [*pushing, "pairs.scatter(points, forces, sums, box, near, scales, sizes[:total])"],
-        [*summing, "return pairs.exact_sum(sizes[:total])"],
+        Code([*first, *in_bands("pairs")], pushing),
+        Code([*first, "return pairs.exact_sum(rooms, len(points))"], summing),
     )
 
 
