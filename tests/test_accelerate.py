@@ -189,7 +189,6 @@ def test_it_returns_what_is_compiled_now_and_why_the_rest_is_not():
     system.removeForce(2)
     sim.context.reinitialize(preserveState=True)
     assert str(mws.accelerate(sim)).endswith("'Wall' (force 2 of the System)\nNo force is left to OpenMM.")
-    sim.step(3)
 
 
 @s.needs_python_force

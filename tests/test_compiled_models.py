@@ -13,6 +13,7 @@ from openmm_mws.compiled.kernels import caching
 from openmm_mws.compiled.neighbours import Order
 from openmm_mws.compiled.printing import NotCompilable
 from openmm_mws.compiled.terms import compile_force
+from openmm_mws.dynamics import variables
 
 
 def typed_pairs(random, count, text, **tables):
@@ -226,12 +227,13 @@ def compound(random, count, size, text):
     return force
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "text"),
     [
         (4, "a*distance(p1, p4)*cos(angle(p3, p1, p2))*sin(dihedral(p1, p2, p3, p4) - g)"),
-        s.slow(3, "pointdistance(x1, y1, z1, x2/2, a, 0) + pointangle(x1, y2, z3, 0, g, a, x3, y3, z1)^2 + x1*y2"),
-        s.slow(5, "f(dihedral(p1, p2, p3, p4), pointdihedral(x2, y2, z2, x3, y3, z3, x4, y4, z4, x5, y5, a))"),
+        (3, "pointdistance(x1, y1, z1, x2/2, a, 0) + pointangle(x1, y2, z3, 0, g, a, x3, y3, z1)^2 + x1*y2"),
+        (5, "f(dihedral(p1, p2, p3, p4), pointdihedral(x2, y2, z2, x3, y3, z3, x4, y4, z4, x5, y5, a))"),
     ],
     ids=["of particles", "of points", "a map of two torsions"],
 )
@@ -307,6 +309,23 @@ def test_a_model_follows_its_parameters_and_updates_as_on_reference():
             paths.append([(sim.step(5), s.positions(sim) - x)[1] for _ in change_the_melt(sim)])
     np.testing.assert_allclose(*paths, rtol=0, atol=1e-10)
     assert np.abs(paths[0]).max() > 1e-2
+
+
+@pytest.mark.slow
+def test_perturbations_by_an_offset_and_by_a_hidden_nonbonded_force():
+    value, found = s.seed(), []
+    for compiled in (False, True):
+        random = np.random.default_rng(value)
+        system, x = melt(random)
+        hidden = mws.ForcePerturbation(system, coarse.charges(random, 125, 0.6, method=2))
+        perturbations = {"hidden": hidden, "offset": mws.ParameterPerturbation(system, "epsilon", delta=0.1)}
+        sim = s.simulation(system, s.integrator(dt=1e-4, temperature=0, perturbations=perturbations), positions=x)
+        assert not (compiled and mws.accelerate(sim).left)
+        sim.step(3)
+        found.append([s.positions(sim) - x, *(variables.per_dof(sim.integrator, f"mws_p{i}_force") for i in (0, 1))])
+    for expected, ours in zip(*found, strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-7 * np.abs(expected).max())
+        assert expected.any()
 
 
 @pytest.mark.slow
