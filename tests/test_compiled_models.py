@@ -31,6 +31,7 @@ def test_a_nonbonded_force_with_its_exceptions_and_offsets(method, offsets, swit
     for periodic_exceptions, correction in ((False, False), (True, False), (True, True)):
         force, box = coarse.charges(random, 125, 0.6, method=method, offsets=offsets), random_box(random, 2.4)
         force.setUseSwitchingFunction(switch)
+        force.setReactionFieldDielectric(15)
         force.setExceptionsUsePeriodicBoundaryConditions(periodic_exceptions)
         force.setUseDispersionCorrection(correction)
         assert_equals_openmm(force, box, spread(random, box))
