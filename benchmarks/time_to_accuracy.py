@@ -30,18 +30,18 @@ CASES = {
     "psd2": ("psd2", 0.1, 1, 5e-4),
     "slow-ou": ("ou", 1, 8, 5e-4),
 }
-#: The frames in the longest lag, and in the run.
-LAST, FRAMES = 20, 400
+#: The length of the run, in longest lags.
+LAGS = 20
 #: The largest force with a bias under 1%. docs/choosing.md has the figures.
 FORCE = 0.5
 
 
-def record(simulation: app.Simulation, frame: float) -> list[np.ndarray]:
+def record(simulation: app.Simulation, interval: int, count: int) -> list[np.ndarray]:
     """Return each frame's path with its derivatives, the same for free particles, and the weights p_kk."""
     binding, integrator, frames = validity.binding_of(simulation.context), simulation.integrator, []
     reader = WeightReader(integrator, binding.record, recipe_of(integrator))
-    for _ in range(FRAMES):
-        simulation.step(round(frame / reader.dt) - reader.history_length)
+    for _ in range(count):
+        simulation.step(interval - reader.history_length)
         history = []
         for _ in range(reader.history_length):
             simulation.step(1)
@@ -59,11 +59,13 @@ def response(path: np.ndarray, weights: np.ndarray, lag: int, width: int) -> np.
     return (moved * (weights[width:] - weights[:-width])[: len(moved)]).sum(axis=1).mean(axis=0)
 
 
-def estimators(path: np.ndarray, free: np.ndarray, weights: np.ndarray, window: float) -> dict[str, np.ndarray]:
-    """Return each coordinate's mobility, by three estimators."""
-    first = LAST // 2
-    whole = response(path, weights, LAST, LAST) - response(path, weights, first, first)
-    real, control = (sum(response(p, weights, lag, 1) for lag in range(first + 1, LAST + 1)) for p in (path, free))
+def estimators(
+    path: np.ndarray, free: np.ndarray, weights: np.ndarray, last: int, window: float
+) -> dict[str, np.ndarray]:
+    """Return each coordinate's mobility, by three estimators. The longest lag is `last` frames."""
+    first = last // 2
+    whole = response(path, weights, last, last) - response(path, weights, first, first)
+    real, control = (sum(response(p, weights, lag, 1) for lag in range(first + 1, last + 1)) for p in (path, free))
     controlled = real - np.polyfit(control, real, 1)[0] * (control - window)
     return {"whole weight": whole / window, "first slice": real / window, "with control variate": controlled / window}
 
@@ -114,8 +116,9 @@ def compare(case: str) -> None:
     settings = Settings(noise, tau, maxLag=lag, platform="compiled", seed=list(CASES).index(case) + 1)
     simulation = make_simulation(settings)
     simulation.step(settings.steps(2 * lag))
-    samples = estimators(*record(simulation, lag / LAST), lag / 2)
-    mobility, origins = samples["with control variate"].mean(), lag * (FRAMES / LAST - 0.75)
+    last = settings.steps(lag) // settings.interval  # The variance is that of the reports that are charged for.
+    samples = estimators(*record(simulation, settings.interval, LAGS * last), last, (last - last // 2) * lag / last)
+    mobility, origins = samples["with control variate"].mean(), lag * (LAGS - 0.75)
     variance = {name: values.var() / values.size * origins for name, values in samples.items()}
     gains = ", ".join(f"{name} {variance['whole weight'] / value:.2f}" for name, value in variance.items())
     print(f"  μ = {mobility:.4f}; variance falls by: {gains}")

@@ -80,3 +80,9 @@ def quenched(seed, cooled):
     sim = s.simulation(s.wells(20), mws.MalliavinIntegrator(s.TEMPERATURE, s.GAMMA, 0.01, mws.WhiteNoise()))
     sim.reporters += [mws.MobilityReporter(None, 5, 0.2, waitingTimes=[0, 0.1], startStep=10), Protocol(cool, 5, False)]
     return sim
+
+
+def threaded(seed):
+    sim = quenched(seed, 1)
+    sim.reporters[0].notes["threads"] = mws.accelerate(sim, threads=4).threads
+    return sim

@@ -186,6 +186,12 @@ class Executor:
         state = self._run.state
         return {"positions": state.read("x"), "velocities": state.read("v")} if motion else state.variables()
 
+    def positions(self) -> Array | None:
+        if self.stale or self._run is None:
+            return None
+        self.admit(Need.STEP_COUNT)
+        return self._run.state.read("x")
+
     def energy(self) -> float | None:
         if self.stale or self._run is None:
             return None

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -49,19 +50,28 @@ class Grid(NamedTuple):
             corner = points[:, :3].min(axis=0)
             extent = points[:, :3].max(axis=0) - corner
             box = np.diag(extent * 1.001 + (width if width < np.inf else extent.max() or 1))
-        inverse = np.linalg.inv(box)
-        counts = np.clip(1 / np.sqrt(np.sum(inverse**2, axis=0)) / width, 1, 1e6)
+        frame, inverse, heights = _measured(np.asarray(box, float).tobytes())
+        counts = [min(max(height / width, 1), 1e6) for height in heights]
         if is_flat(points):
             counts[2] = 1
-        while counts.prod() > 8 * len(points) + 27:
-            counts = np.maximum(counts / 1.1, 1)
+        while math.prod(counts) > 8 * len(points) + 27:
+            counts = [max(count / 1.1, 1) for count in counts]
         # With two cells, a neighbour on one side is also the one on the other.
-        return cls(box_of(box), np.vstack([inverse, corner]), np.where(counts < 3, 1, counts).astype(np.int64))
+        shape = np.array([int(count) if count >= 3 else 1 for count in counts], np.int64)
+        return cls(frame, np.concatenate([inverse, corner[None]]), shape)
 
     def sort(self, points: Array) -> tuple[Array, Indices, Indices]:
         """Return the points' fractions in the order of their cells, where each cell starts, and that order."""
-        starts, members = np.zeros(self.shape.prod() + 1, np.uint32), np.empty(len(points), np.uint32)
+        starts, members = np.zeros(math.prod(self.shape.tolist()) + 1, np.uint32), np.empty(len(points), np.uint32)
         return cells.sort_into_cells(points, self.to_fractions, self.shape, starts, members), starts, members
+
+
+@functools.lru_cache(maxsize=4)
+def _measured(box: bytes) -> tuple[Box, Array, list[float]]:
+    """Return a box as compiled code takes it, its inverse, and the distances between its opposite faces."""
+    vectors = np.frombuffer(box).reshape(3, 3)
+    inverse = np.linalg.inv(vectors).astype(float)
+    return box_of(vectors), inverse, (1 / np.linalg.norm(inverse, axis=0)).tolist()
 
 
 def is_flat(points: Array) -> bool:

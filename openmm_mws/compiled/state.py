@@ -41,6 +41,10 @@ class State:
         scalars = dict(context.getParameters()) | variables.global_values(integrator)
         scalars |= {"dt": variables.step_size(integrator), "time()": float(bare(now.getTime()))}
         self._program = program
+        #: The per-DOF variables that no step changes. All who ask for one get the same array.
+        self._constant = {name: np.array(values) for name, values in arrays.items() if name not in program.written}
+        for values in self._constant.values():
+            values.flags.writeable = False
         self.values = np.array([scalars[name] for name in program.scalars], float)
         self.place = np.zeros(Place.VALID + len(program.forces), np.int64)
         self.place[Place.STEP_COUNT] = now.getStepCount()
@@ -84,7 +88,11 @@ class State:
 
     def variables(self) -> dict[str, Array]:
         """Return the integrator's per-DOF variables."""
-        return {name: self.read(name) for name in self._program.variables if name not in ("x", "v")}
+        return {
+            name: self._constant[name] if name in self._constant else self.read(name)
+            for name in self._program.variables
+            if name not in ("x", "v")
+        }
 
     def resorted(self) -> "State":
         """Return the same state with the particles in the order of where they are now."""

@@ -63,6 +63,9 @@ class Executor(Protocol):
     def read(self, integrator: openmm.CustomIntegrator, *, motion: bool) -> dict[str, Array] | None:
         """Return the per-DOF variables, or else the "positions" and "velocities", if they are at hand."""
 
+    def positions(self) -> Array | None:
+        """Return the positions, if they are at hand."""
+
     def energy(self) -> float | None:
         """Return the potential energy, if that is at hand."""
 
@@ -186,6 +189,10 @@ class Binding:
     def token(self) -> object:
         """If this is the same object as it was, nothing but steps has changed the Context since."""
         return object() if self.executor is None else self.executor.token
+
+    def positions(self) -> Array:
+        known = None if self.executor is None else self.executor.positions()
+        return reading.positions(self.context) if known is None else known
 
     def variables_of(self, integrator: openmm.CustomIntegrator) -> dict[str, Array]:
         """Return every per-DOF variable of one of its integrators, as an (N, 3) array."""

@@ -30,6 +30,7 @@ class WeightReporter(Generic[ResultType]):
         self._request, self._plan, self._outputs = request, plan, outputs
         self._writer: Writer | None = None
         self._topology: Any = None
+        self._reads_state = True
 
     @property
     def notes(self) -> Json:
@@ -75,11 +76,14 @@ class WeightReporter(Generic[ResultType]):
         writer = self._follow(simulation)
         if self._plan.waits:  # A later reporter may yet change the Context, and a protocol must know at which step.
             writer.recorder.binding.ask_again(writer)
-        return {"steps": writer.steps_to_next(), "periodic": False, "include": ["positions"]}
+        steps = writer.steps_to_next()
+        # Compiled steps have the positions at hand, and a State is slow to give them up.
+        self._reads_state = writer.recorder.binding.executor is None
+        return {"steps": steps, "periodic": False, "include": ["positions"] if self._reads_state else []}
 
     def report(self, simulation: app.Simulation, state: openmm.State) -> None:
         """Take what is due at this step."""
-        self._follow(simulation).visit(bare(state.getPositions(asNumpy=True)))
+        self._follow(simulation).visit(bare(state.getPositions(asNumpy=True)) if self._reads_state else None)
 
     def attach(self, context: openmm.Context, topology: Any = None) -> None:
         """Measure without a Simulation: from now on ``integrator.step(n)`` samples on its way, whatever n is.

@@ -113,13 +113,13 @@ class Recorder:
         step, measurement = self.context.getStepCount(), self.measurement
         if measurement is not None and step == measurement.due:
             try:
-                measurement.take(reading.positions(self.context) if positions is None else positions)
+                measurement.take(self.binding.positions() if positions is None else positions)
             except ConditionsChangedError:
                 if step > self.plan.start:
                     raise
                 self.measurement = None
         elif measurement is None and step % self.plan.interval == 0:
-            self._check_while_waiting(reading.positions(self.context) if positions is None else positions)
+            self._check_while_waiting(self.binding.positions() if positions is None else positions)
 
     def _check_while_waiting(self, positions: Array) -> None:
         before, stability = self._waiting or (positions, self._stability())

@@ -12,6 +12,8 @@ from .writes import Write
 
 #: Lags up to this many frames are all kept. Each doubling beyond gets half as many again, from half as many origins.
 LAGS_PER_LEVEL = 32
+#: Up to so many numbers, copying the pairs of a frame into one batch is quicker than taking several.
+_WORTH_COPYING = 2**16
 
 
 @dataclass(frozen=True)
@@ -81,15 +83,25 @@ class Correlator:
             frames = frame - level.lags[level.lags <= frame]
             rows = level.first_row + np.arange(len(frames))
             slots = frames // level.stride % level.slots
-            # Large frames go a few at a time, so that the temporaries stay in the cache.
-            batch = max(1, 2**16 // (origins[0].size + weight.size))
-            for start in range(0, len(rows), batch):
-                part = slice(start, start + batch)
-                ends = [k for k, row in enumerate(rows[part].tolist()) if row in (0, self._last_row)]
-                pairs = Pairs(rows[part], frames[part], origins[slots[part]], pulses[slots[part]], ends)
-                if pairs.frames[0] + level.width == frame:  # That slice ends now, so its slot still has its start.
+            # Large frames go a few at a time, so that the temporaries stay in the cache. A batch also ends where the
+            # ring does, and after a slice that ends now, so that it needs no copy of the buffers.
+            batch, start = max(1, 2**16 // (origins[0].size + weight.size)), 0
+            if len(rows) * (origins[0].size + weight.size) < _WORTH_COPYING:
+                ends = [k for k, row in enumerate(rows.tolist()) if row in (0, self._last_row)]
+                pairs, start = Pairs(rows, frames, origins[slots], pulses[slots], ends), len(rows)
+                if frames[0] + level.width == frame:
                     pairs.pulse[0] = weight - pairs.pulse[0]
                 yield pairs
+            while start < len(rows):
+                ending, last = frames[start] + level.width == frame, int(slots[start])
+                count = 1 if ending else min(batch, last + 1, len(rows) - start)
+                part, ring = slice(start, start + count), slice(last, last - count if last >= count else None, -1)
+                ends = [k for k, row in enumerate(rows[part].tolist()) if row in (0, self._last_row)]
+                # The slot of a slice that ends now still has the weight at its start.
+                yield Pairs(
+                    rows[part], frames[part], origins[ring], weight - pulses[ring] if ending else pulses[ring], ends
+                )
+                start += count
 
     def since(self, frame: int, weight: Array) -> Pairs:
         """Return the pair of the last `frame`, which has been stored, with all the weight since."""

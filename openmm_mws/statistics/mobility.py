@@ -127,7 +127,7 @@ def _sampler(sums: Sums, origin: Array, now: Array, coupling: Array) -> Callable
     def moments(found: Array, real: Array) -> None:
         sums.put(found, "seen", 1)
         sums.put(found, "mean", each @ by_axis(real))
-        sums.put(found, "outer", across(real, real))
+        sums.put(found, "outer", across(real, real.copy()))  # BLAS is far slower at a thin matrix times itself.
 
     def products(pairs: Pairs) -> Array:
         moved = origin - pairs.origin
