@@ -36,23 +36,22 @@ plugins:
             filters: ["!^_"]
 nav:
   - README.md
-  - docs/tutorial.md
-  - docs/gallery.md
-  - Your own script: README_plugins.md
-  - docs/activity.md
-  - docs/sensing.md
-  - docs/response.md
-  - docs/ageing.md
-  - docs/sweeps.md
-  - docs/command.md
-  - docs/choosing.md
-  - docs/errors.md
-  - docs/verifying.md
-  - docs/weights.md
-  - docs/files.md
-  - docs/method.md
-  - docs/paper.md
-  - docs/performance.md
-  - docs/limits.md
-  - docs/api.md
-  - docs/architecture.md
+  - Guide:
+      - docs/tutorial.md
+      - docs/activity.md
+      - docs/response.md
+      - docs/choosing.md
+      - docs/errors.md
+  - Further uses:
+      - Your own script: README_plugins.md
+      - docs/ageing.md
+      - docs/sweeps.md
+      - docs/gallery.md
+      - docs/paper.md
+  - Reference:
+      - docs/files.md
+      - docs/method.md
+      - docs/performance.md
+      - docs/limits.md
+      - docs/api.md
+      - docs/architecture.md

@@ -53,7 +53,7 @@ def slopes():
     for interval in (640, 160, 80, 40, 20, 5):
         result, seconds = measure(simulate(WAVES, mws.WhiteNoise()), 128_000, interval, 6.4)
         print(
-            f"  maxLag is {640 // interval} reports of {interval} steps: μ = {result.mobility}, D = {result.diffusion},",
+            f"  {640 // interval} reports of {interval} steps: μ = {result.mobility}, D = {result.diffusion},",
             f"{seconds / alone:.2f} times the bare steps' time, plateau {result.checks['plateau'].passed}",
         )
     for interval in (32, 16, 8, 2):

@@ -26,7 +26,7 @@ PAGES = [ROOT / "README.md", ROOT / "README_plugins.md", *sorted((ROOT / "docs")
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 SHORT = "particles = 30\ntime = 0.1\nmaxLag = 0.05\nequilibration = 0\n"
 #: A page's step counts are divided by 12, or by this. Each run must still outlast its maxLag, to have error bars.
-SHARES = {"README": 1, "README_plugins": 20, "tutorial": 5, "verifying": 3}
+SHARES = {"README": 1, "README_plugins": 20, "tutorial": 3}
 
 
 def blocks(page, language):

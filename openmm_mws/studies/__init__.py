@@ -1,1 +1,1 @@
-"""Ready-made calculations: one mobility run, a sweep of them, and the paper's figures. All are in reduced units."""
+"""Resumable runs: a scan of a user's Simulation, the command's mobility run and sweep, and the paper's figures."""
