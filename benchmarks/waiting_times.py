@@ -49,7 +49,7 @@ def timed(simulation: app.Simulation, steps: int) -> float:
 
 
 def real_forces(noise: mws.Noise, dt: float, lags: np.ndarray) -> np.ndarray:
-    """Return one run's value and variance of χ, (2, waiting times, lags). The signs make the coordinates independent."""
+    """Return one run's χ and its variance, (2, waiting times, lags). The signs make the coordinates independent."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (1372, 3))
     simulation, found = start(noise, dt, 99, signs), []
     for wait in WAITS:
@@ -86,6 +86,6 @@ if __name__ == "__main__":
             ours = own * (WAITS[-1] + result.time[lag]) * (1 + added)
             print(
                 f"  lag {result.time[lag]:g}: mean χ {result.chi.value[:, lag].mean():.4f} against "
-                f"{value[:, k].mean():.4f}; one run's error "
-                f"{np.sqrt(own):.4f} against {np.sqrt(variance[:, k].mean()):.4f}; real forces cost {theirs / ours:.0f} times"
+                f"{value[:, k].mean():.4f}; one run's error {np.sqrt(own):.4f} against "
+                f"{np.sqrt(variance[:, k].mean()):.4f}; real forces cost {theirs / ours:.0f} times"
             )

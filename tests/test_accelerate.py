@@ -176,7 +176,7 @@ def test_it_returns_what_is_compiled_now_and_why_the_rest_is_not():
     with pytest.warns(RuntimeWarning, match="left to OpenMM"):
         done = mws.accelerate(sim)
     assert str(done).splitlines() == [
-        "Compiled:",
+        "Compiled, for 1 thread:",
         "  the integrator",
         "  CustomExternalForce (force 0 of the System)",
         "  HarmonicBondForce (force 1 of the System)",

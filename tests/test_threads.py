@@ -138,7 +138,7 @@ def test_a_forked_process_goes_on_with_threads_of_its_own():
 
 @pytest.mark.parametrize(
     ("threads", "error", "message"),
-    [(0, ValueError, "threads must be"), (1.5, TypeError, "threads must be"), (10**4, ValueError, "the limit is 256")],
+    [(0, ValueError, "threads must be"), ("2", TypeError, "threads must be"), (10**4, ValueError, "the limit is 256")],
 )
 def test_a_bad_number_is_refused(threads, error, message):
     with pytest.raises(error, match=message):
