@@ -80,15 +80,6 @@ def frequencies():
             print(f"    ω = {omega}: T_eff {ratio}, resolution {found.checks['resolution'].passed}")
 
 
-def waiting():
-    print(f"χ(t_w + 2.56, t_w) in the trap, which is {1 - np.exp(-2.56):.4f}, from 32 replicas")
-    for noise in (mws.OUNoise(persistenceTime=1), mws.WhiteNoise()):
-        for interval in (4, 16, 64):
-            runs = (simulate(TRAP, noise, seed) for seed in range(1, 33))
-            result = mws.merge(measure(run, 256, interval, 2.56, waitingTimes=[0])[0] for run in runs)
-            print(f"  {noise}, {interval} steps: {result.at(0).chi[-1]}")
-
-
 def pull():
     print("Free particles under a pull of 50, which outruns the noise fiftyfold in 200 steps")
     for interval in (100, 400):
@@ -101,6 +92,6 @@ def pull():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in (slopes, frequencies, waiting, pull):
+    for part in (slopes, frequencies, pull):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

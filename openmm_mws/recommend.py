@@ -94,13 +94,15 @@ def _longest_steps(
 
     bath = reader.forcing.bath.noise.fastest_rate if variables.has_bath(integrator) else 0
     rates = [rate for rate in (bath, reader.forcing.fastest_rate(bath=False)) if rate]
-    slow = 1 / (_SLOW * max(rates)) if rates else math.inf
+    ringing = reader.forcing.bath.noise.resonant_step if bath else math.inf
+    ringing = min([ringing, *(drive.longest_step for drive in reader.forcing.drives)])
+    slow = min(1 / (_SLOW * max(rates)), ringing) if rates else math.inf
     fastest = min(stiffness, frequency if reader.recipe.inertial else math.inf)
     stable = 2 * _MARGIN / fastest if fastest else math.inf
     rigid = (
         min(trial.step_to_move(_TURN * min(lengths)), validity.step_for_constraints(reader)) if lengths else math.inf
     )
-    single = min(stable, trial.step_for(1, _CHANGE), trial.step_for(2, _BEND), rigid, sensed)
+    single = min(stable, trial.step_for(1, _CHANGE), trial.step_for(2, _BEND), rigid, sensed, ringing)
     if trial.instability > 0:  # A particle that coasts for a whole step is not diffusing over the barrier.
         coasting = 1 / reader.friction.max() if reader.recipe.inertial else 0
         single = min(single, max(_BARRIER / trial.instability, coasting))

@@ -11,6 +11,7 @@ from scipy import integrate
 import openmm_mws as mws
 from openmm_mws.contexts.binding import Binding
 from openmm_mws.noise import reached_share
+from openmm_mws.noise.sampled import SampledNoise
 from openmm_mws.reporters.pull import steady_pull
 from openmm_mws.results.comparing import differences
 from openmm_mws.statistics import frequency
@@ -222,6 +223,18 @@ def test_the_recommended_step_suits_the_particles_that_feel_the_force_and_turns_
     dimer.addConstraint(0, 1, 0.3)
     dt = mws.recommendStep(s.simulation(dimer, s.integrator(WHITE, 1e-4), positions=[[0, 0, 0], [0.3, 0, 0]]), 200)
     assert 0.05 < np.sqrt(5 * s.KT / s.XI * dt.stepSize._value) / 0.3 < 0.2
+
+
+@pytest.mark.parametrize("role", ["bath", "drive"])
+def test_the_recommended_step_keeps_the_power_of_a_noise_that_rings(role):
+    """Four steps in its shortest time would give it a third less."""
+    noise = mws.LinearNoise([[0.05, -5], [5, 0.05]], [1, 0], [0.6, 1])
+    options = {"noise": noise} if role == "bath" else {"noise": WHITE, "activity": mws.ActiveNoise(noise, speed=1)}
+    sim = s.simulation(s.wells(20, k=0.1), s.integrator(dt=0.005, **options))
+    dt = mws.recommendStep(sim, 100).stepSize._value
+    assert SampledNoise(noise, dt).variance / dt == pytest.approx(noise.correlation(0), rel=0.012)
+    assert dt > 0.005
+    assert mws.LinearNoise([[0.004, 25], [-1, 0]], [1, 0], [1, 5]).spectrum(5.0) > 1e6
 
 
 def test_the_recommended_step_is_lengthened_neither_by_bystanders_nor_by_a_pull():

@@ -101,7 +101,7 @@ def test_gsd_and_freud_read_back_what_the_context_had(platform, dimensions, tmp_
     sim = s.simulation(in_box(40, box), stepper, platform.replace("compiled", "Reference"), x)
     if platform == "compiled":
         mws.accelerate(sim)
-    sim.reporters.append(mws.GSDReporter(tmp_path / "run.gsd", 50, types=["big", "=small"] * 20))
+    sim.reporters.append(mws.GSDReporter(tmp_path / "run.gsd", 50, types=["Cα", "=small"] * 20))
     seen = []
     for _ in range(3):
         sim.step(50)
@@ -114,7 +114,7 @@ def test_gsd_and_freud_read_back_what_the_context_had(platform, dimensions, tmp_
     for frame, (positions, directions, forces) in zip(frames, seen, strict=True):
         particles, cell = frame.particles, freud.Box.from_box(frame.configuration.box)
         assert (cell.dimensions, frame.configuration.dimensions) == (dimensions, dimensions)
-        assert (particles.types, particles.typeid[:3].tolist()) == (["big", "=small"], [0, 1, 0])
+        assert (particles.types, particles.typeid[:3].tolist()) == (["Cα", "=small"], [0, 1, 0])
         assert cell.contains(particles.position).all()
         np.testing.assert_allclose(cell.unwrap(particles.position, particles.image), positions, atol=1e-4)
         np.testing.assert_allclose(rotated_x(particles.orientation), directions, atol=1e-6)

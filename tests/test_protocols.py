@@ -15,7 +15,7 @@ from support import KT, XI, K
 from test_two_times import follow
 
 import openmm_mws as mws
-from openmm_mws.statistics.switching import Switch
+from openmm_mws.statistics.switching import base_coefficients
 from openmm_mws.statistics.waiting import Timetable, lags_in_steps
 
 WHITE, OU = s.BASIC["white"], s.BASIC["ou"]
@@ -55,7 +55,7 @@ def same(first, second):
 )
 def test_the_timetable_stops_at_every_lag_of_every_origin(waits, interval, reports, more):
     waits, lags = sorted(waits), lags_in_steps((), interval, reports)
-    period, switch = more and waits[-1] + more, Switch(lags, 0, 0, 1, undrawn=False)
+    period, switch = more and waits[-1] + more, base_coefficients(0, 0, undrawn=False)
     table, stops = Timetable(np.array(waits), lags, period, switch), [waits[0]]
     while stops[-1] < 400:
         stops.append(table.after(stops[-1]))
@@ -167,18 +167,21 @@ def test_all_three_kinds_merge_save_and_draw_and_know_the_temperature_in_equilib
     assert x[1] / y[1] == pytest.approx(KT)
 
 
-def test_the_energy_is_that_of_the_forces_of_the_moment():
+@pytest.mark.parametrize("integrated", [-1, 1])
+def test_the_energy_is_that_of_the_forces_of_the_moment(integrated):
     system = s.wells(6)
     system.addForce(bonds := openmm.HarmonicBondForce())
     bonds.addBond(0, 1, 0, 2)
-    sim, energies = s.simulation(system, s.integrator(WHITE)), []
-    sim.reporters.append(mws.ResponseReporter(None, 4, 0.16, mws.PotentialEnergy(), waitingTimes=[0]))
+    bonds.setForceGroup(1)
+    (stepper := s.integrator(WHITE)).setIntegrationForceGroups(integrated)
+    sim, energies = s.simulation(system, stepper), []
+    sim.reporters.append(mws.ResponseReporter(None, 4, 0.16, mws.PotentialEnergy(groups=[0, 1]), waitingTimes=[0]))
     for step in range(4):
-        sim.context.setParameter("k", K + step % 2)
+        sim.context.setParameter("k", K + (step > 2))
         bonds.setBondParameters(0, 0, 1, 0, 2 + 5 * (step > 1))
         bonds.updateParametersInContext(sim.context)
         sim.step(4)
-        energies.append(sim.context.getState(energy=True).getPotentialEnergy()._value)
+        energies.append(sim.context.getState(energy=True, groups={0, 1}).getPotentialEnergy()._value)
     assert sim.reporters[0].result().mean.value[0] == pytest.approx(energies)
 
 
@@ -211,29 +214,108 @@ def test_a_resumed_run_is_the_same_at_whatever_step_it_was_saved(period, platfor
         waiting(period=period, waitingTimes=[0]).loadCheckpoint(sim, tmp_path / "13 before")
 
 
-def test_a_run_whose_forces_were_updated_goes_on_once_they_are_updated_again(tmp_path):
+@pytest.mark.parametrize(("when", "saved"), [(7, 14), (5, 14), (5, 5), (2, 3)])
+def test_a_run_whose_forces_were_updated_goes_on_once_they_are_updated_again(when, saved, tmp_path):
     def made():
         system = s.wells(2)
         system.addForce(bonds := openmm.HarmonicBondForce())
         bonds.addBond(0, 1, 0, 2)
         sim = s.simulation(system, s.seeded(s.integrator(WHITE), 3))
-        sim.reporters.append(waiting())
+        sim.reporters.append(waiting(startStep=5))
         return sim, lambda: (bonds.setBondParameters(0, 0, 1, 0, 9), bonds.updateParametersInContext(sim.context))
 
     sim, update = made()
-    sim.step(7)
+    sim.step(when)
     update()
-    sim.step(7)
+    sim.step(saved - when)
     sim.reporters[0].saveCheckpoint(sim, tmp_path / "run")
-    sim.step(20)
+    sim.step(40)
     whole = sim.reporters[0].result()
     sim, update = made()
     sim.reporters[0].loadCheckpoint(sim, tmp_path / "run")
+    sim.reporters[0].saveCheckpoint(sim, tmp_path / "again")
+    sim, update = made()
+    sim.reporters[0].loadCheckpoint(sim, tmp_path / "again")
     with pytest.raises(mws.ConditionsChangedError, match="Make those updates again"):
         sim.step(1)
+    sim.system.getForce(0).updateParametersInContext(sim.context)
+    with pytest.raises(mws.ConditionsChangedError, match="HarmonicBondForce that it began with"):
+        sim.step(1)
     update()
-    sim.step(20)
+    sim.step(40)
     same(sim.reporters[0].result(), whole)
+
+
+def test_another_platform_gets_the_parameters_that_the_protocol_had_reached(tmp_path):
+    sim, reporter = well(), waiting()
+    sim.reporters.append(reporter)
+    follow(sim, cycle, 8, 4)
+    reporter.saveCheckpoint(sim, tmp_path / "run")
+    other = well(platform="CPU")
+    waiting().loadCheckpoint(other, tmp_path / "run")
+    assert other.context.getParameter("k") == sim.context.getParameter("k") != K
+
+
+def test_a_checkpoint_at_start_step_can_be_quenched_to_another_temperature(tmp_path):
+    sim, reporter = well(), waiting(startStep=10)
+    sim.reporters.append(reporter)
+    sim.step(10)
+    reporter.saveCheckpoint(sim, tmp_path / "hot")
+    cold, reporter = well(temperature=20), waiting(startStep=10)
+    with pytest.warns(mws.ReliabilityWarning, match="The integrator keeps its own"):
+        reporter.loadCheckpoint(cold, tmp_path / "hot")
+    assert s.measure(cold, 30, reporter).parameters["temperature"] == 20
+
+
+@pytest.mark.parametrize("off", [0, 1e-3])
+def test_cycles_of_updates_may_differ_by_rounding_alone(off):
+    system = s.wells(2)
+    system.addForce(bonds := openmm.HarmonicBondForce())
+    bonds.addBond(0, 1, 0, 2)
+
+    def shake(sim, step):
+        bonds.setBondParameters(0, 0, 1, math.sin(2 * math.pi * step / 20) + off * (step == 50), 2)
+        bonds.updateParametersInContext(sim.context)
+
+    sim = s.simulation(system, s.integrator(WHITE))
+    sim.reporters.append(waiting(period=0.2))
+    with pytest.raises(mws.ConditionsChangedError, match=r"cycle 3 .* the mean d of the Harm") if off else s.quiet():
+        follow(sim, shake, 80, 2)
+
+
+def test_a_perturbation_is_checked_again_once_a_parameter_is_of_another_size():
+    system = s.wells(3)
+    system.addForce(s.external(3, "x/L^2", L=100))
+    sim = s.simulation(system, s.integrator(WHITE, perturbations={"L": mws.ParameterPerturbation(system, "L")}))
+    sim.reporters.append(mws.ResponseReporter(None, 5, 0.2, np.mean, "L", waitingTimes=[0]))
+    for value in (10, 9, 0.25):
+        sim.step(2)
+        sim.context.setParameter("L", value)
+    with pytest.raises(ValueError, match="not a good derivative"):
+        sim.step(2)
+
+
+def test_a_parameter_that_an_added_step_ramps_is_refused():
+    stepper = s.integrator(WHITE)
+    stepper.addComputeGlobal("k", "k + 0.1")
+    with pytest.raises(ValueError, match="added to the integrator changes the parameter 'k'"):
+        s.measure(s.simulation(s.wells(3), stepper), 5, waiting())
+
+
+@pytest.mark.parametrize("platform", ["Reference", s.slow("compiled")])
+@pytest.mark.parametrize("timing", [{}, {"waitingTimes": [0]}], ids=["steady", "waiting"])
+def test_a_context_that_is_made_again_must_keep_its_weights(timing, platform):
+    def made_again(**wanted):
+        sim = well(platform=platform)
+        s.measure(sim, 12, mws.MobilityReporter(None, 5, 0.2, **timing))
+        state = sim.context.getState(positions=True, velocities=True, parameters=True, **wanted)
+        sim.context.reinitialize()
+        sim.context.setState(state)
+        sim.step(5)
+
+    made_again(integratorParameters=True)
+    with pytest.raises(mws.ConditionsChangedError, match="the weights were reset"):
+        made_again()
 
 
 @pytest.mark.parametrize("platform", ["Reference", s.slow("compiled")])
@@ -374,7 +456,7 @@ def test_anything_may_change_until_start_step_and_after_the_last_lag():
     sim.step(30)
     before = reporter.result()
     sim.integrator.setFriction(3)
-    sim.context.setPositions(np.zeros((6, 3)))
+    sim.context.setPositions(np.full((6, 3), 1e4))
     sim.step(30)
     same(reporter.result(), before)
     assert before.parameters["frictionCoeff"] == 2
@@ -448,3 +530,18 @@ def test_a_scan_follows_a_protocol_and_resumes_it(tmp_path):
         assert 0 < first.estimates["mobility_1"].error < np.inf
     with pytest.raises(ValueError, match="verify cannot test"):
         scanned("verified", 50, verify=True)
+
+
+@pytest.mark.slow
+def test_a_scan_warns_if_its_protocol_has_been_edited(tmp_path):
+    def scanned(k):
+        def build(seed):
+            sim = s.simulation(s.wells(3), s.seeded(mws.MalliavinIntegrator(200, 2, 0.01, WHITE), seed))
+            sim.reporters += [models.Protocol(cycle, k, True), waiting()]
+            return sim
+
+        return mws.scan(build, [{}], tmp_path, steps=32, progress=False)
+
+    scanned(4)
+    with pytest.warns(mws.ReliabilityWarning, match=r"reporters differ from those.*of Protocol"):
+        scanned(2)

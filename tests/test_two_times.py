@@ -12,7 +12,6 @@ from support import KT, TAU, XI, K
 from test_weight_terms import Chain
 
 import openmm_mws as mws
-from openmm_mws.statistics import switching
 
 WHITE, OU = s.BASIC["white"], s.BASIC["ou"]
 pytestmark = pytest.mark.filterwarnings("ignore:One run gives values")
@@ -117,22 +116,16 @@ def test_the_response_is_the_derivative_of_the_chain(case):
         assert field.response.value[i, :, :2] == pytest.approx(derivative("tilt", wait)[:, :2], rel=tolerance)
 
 
-@pytest.mark.parametrize("delay", [0, 0.45, -0.5])
-def test_a_window_biases_no_exponential_relaxation_by_one_percent(delay):
-    """The mean of each running sum times x, for OU noise in a well, from its growth in each step."""
-    lags, worst = [32, 64, 128, 256, 1024], 0
-    switch = switching.Switch(lags, delay, 0, 256, undrawn=False)
-    assert switch.chosen.tolist() == [1, 2, 3, 4, 5]
-    for rate, tau, (lag, base) in itertools.product(
-        np.geomspace(1e-5, 0.1, 9), np.geomspace(3, 9000, 9), zip(lags, switch.chosen, strict=True)
-    ):
-        left = lag - delay - np.arange(lag)  # The time for which a force that starts in each step acts.
-        opening = (np.exp(-rate * left) - np.exp(-left / tau)) / (1 / tau - rate)
-        whole = -np.expm1(-rate * left) / rate - opening
-        sums = np.column_stack([-whole, np.cumsum(opening) - opening, 0 * left])[switch.ages[switch.ages < lag]]
-        found = -np.sum(switch.coefficients[0, : len(sums), base] * sums)
-        worst = max(worst, abs(found * rate / -math.expm1(-rate * lag) - 1))
-    assert 0.001 < worst < 0.01
+def test_it_is_exact_at_long_lags_too_where_it_changes_fast_with_the_waiting_time(monkeypatch):
+    """The particles ring in their well, so any mean of the switch-on term over several steps would be off."""
+    monkeypatch.setattr(Prescribed, "STEPS", 64)
+    options, protocol, dt = {"noise": OU, "inertial": True} | EULER, lambda *_: None, 0.2
+    chain = Prescribed(options, dt, protocol)
+    chain.sim.step(0)
+    chain.sim.integrator.setGlobalVariableByName("mws_started", 1)
+    found = s.measure(chain.sim, 64, mws.MobilityReporter(None, 32, 64 * dt, tensor=True, waitingTimes=[0]))
+    up, down = (Prescribed(options, dt, protocol).pushed("push", 0, size) for size in (1e-5, -1e-5))
+    assert found.chiTensor.value[0, :, 0, 0] == pytest.approx((up - down)[[31, 63], 0] / 2e-5, rel=1e-6)
 
 
 def exact_trap(stiffness, kT, bath_time, drive, start, wait, lags):

@@ -15,6 +15,7 @@ from ..contexts.binding import Binding, parts
 from ..contexts.internals import Need, address
 from ..contexts.record import ForceRecord
 from ..dynamics import variables
+from ..errors import script_level
 from . import run
 from .forces import Forces
 from .printing import NotCompilable
@@ -88,7 +89,7 @@ class Executor:
             if force.address not in self._named:
                 self._named.add(force.address)
                 message = f"The {self._name(force)} is left to OpenMM, which is slower: {reason}."
-                warnings.warn(message, RuntimeWarning, stacklevel=4)
+                warnings.warn(message, RuntimeWarning, stacklevel=script_level())
         return self._forces
 
     def _name(self, force: ForceRecord) -> str:
@@ -101,6 +102,7 @@ class Executor:
             self._forces, self.team = None, Team(threads)
 
     def summary(self) -> Acceleration:
+        _refuse(self._binding)
         forces = self._current_forces()
         left = {self._name(force): reason for force, reason in forces.left.items()}
         return Acceleration(tuple(map(self._name, forces.compiled)), left, self.team.threads)
@@ -147,7 +149,9 @@ class Executor:
                 _refuse(binding)
             except ValueError as error:
                 self.admit(Need.CHANGE)
-                warnings.warn(f"From here on OpenMM takes the steps. {error}", RuntimeWarning, stacklevel=6)
+                warnings.warn(
+                    f"From here on OpenMM takes the steps. {error}", RuntimeWarning, stacklevel=script_level()
+                )
                 return False
         if self.stale or self._run is None or self._run.integrator is not integrator:
             self.admit(Need.ALL)

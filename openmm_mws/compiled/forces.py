@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import openmm
+from numpy.typing import NDArray
 
 from .._platforms import properties_of
 from .._types import Array
 from ..contexts import reading
 from ..contexts.record import LIVE, ForceRecord, Record
-from .kernels.loop import Call
 from .neighbours import Order
 from .printing import NotCompilable
 from .team import Team
@@ -94,6 +94,6 @@ class Forces:
         """Return the energy of the compiled forces."""
         return sum(term.add(points, None, order, values) for term in self._terms if groups >> term.group & 1)
 
-    def calls(self, points: Array, order: Order) -> tuple[Call, ...]:
+    def calls(self, points: Array, order: Order) -> NDArray[np.int64]:
         """Return what `loop.run` needs to do the work of `compute`, or nothing if it cannot."""
-        return () if self.left else tuple(term.call(points, order) for term in self._terms)
+        return np.array([] if self.left else [term.call(points, order) for term in self._terms], np.int64)

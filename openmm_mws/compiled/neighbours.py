@@ -54,6 +54,8 @@ class Grid(NamedTuple):
         counts = [min(max(height / width, 1), 1e6) for height in heights]
         if is_flat(points):
             counts[2] = 1
+            # The layer goes in the middle of the frame. On a face, half of it would be wrapped to the opposite one.
+            corner = corner + ((points[0, :3] - corner) @ inverse[:, 2] - 0.5) * box[2]
         while math.prod(counts) > 8 * len(points) + 27:
             counts = [max(count / 1.1, 1) for count in counts]
         # With two cells, a neighbour on one side is also the one on the other.

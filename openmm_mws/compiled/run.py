@@ -95,7 +95,7 @@ class Run:
 
         def resume() -> int:
             forces.team.wake()
-            if not (calls := forces.calls(points, order)):
+            if not len(calls := forces.calls(points, order)):
                 return self._program.kernel(*arrays)
             address = self._program.address(arrays)
             return loop.run(address, arrays, order.particles, masks, calls, int(Place.ANSWERED), self._most)

@@ -15,11 +15,10 @@ from .._platforms import BINDING, is_gpu
 from .._types import Array
 from ..dynamics import variables
 from ..dynamics.recipe import Recipe
-from ..forces import ActiveExternalForce, active_kind
 from ..perturbations.hidden import SWITCH
 from . import periodicity, reading
 from .internals import Need, VariableReader, address, plain_load, plain_save, raise_held
-from .record import Record
+from .record import ForceRecord, Record
 from .sensing import Senses
 from .streams import Generator, Stream, host
 
@@ -105,6 +104,8 @@ class Binding:
         self._once: list[Listener] = []
         self.executor: Executor | None = None
         self.renew(doubt)
+        #: The forces that had been updated when a checkpoint that is now loaded was written, with their digests then.
+        self.outdated: dict[ForceRecord, str | None] = {}
         vars(context)[BINDING] = self
         for integrator in (whole, *self.members):
             self._by_integrator[address(integrator)] = self
@@ -149,6 +150,11 @@ class Binding:
         self.requested_groups = {address(member): [member.getIntegrationForceGroups()] for member in self.members}
         #: Answers that hold until the Context is made again.
         self.cache: dict[Any, Any] = {}
+
+    @property
+    def awaited(self) -> list[ForceRecord]:
+        """Those of the `outdated` forces that the script has yet to update."""
+        return [force for force in self.record.forces if force in self.outdated]
 
     @property
     def alive(self) -> bool:
@@ -322,13 +328,13 @@ class Binding:
             raise
 
     def _check_fields(self) -> None:
-        """On a GPU, an active field must have the period of the box for each box and parameters that it gets."""
+        """On a GPU, active fields and cutoffs must suit each box and parameters that they get."""
         if "fields" not in self.cache:
-            forces = self.context.getSystem().getForces() if is_gpu(self.context) else ()
-            self.cache["fields"] = any(active_kind(force) is ActiveExternalForce for force in forces)
+            self.cache["fields"] = periodicity.has_box_rules(self.context)
         if self.cache["fields"]:
             now = self.record, dict(self.context.getParameters()), reading.box(self.context).tobytes()
             if self.cache["fields"] != now:
+                periodicity.refuse_long_cutoffs(self.context)
                 periodicity.refuse_wrapped_fields(self.context)
                 self.cache["fields"] = now
 

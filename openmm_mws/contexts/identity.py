@@ -83,7 +83,7 @@ def _gives_the_same(system: openmm.System, binding: Binding) -> bool:
     context = binding.context
     platform = openmm.Platform.getPlatformByName("Reference") if is_gpu(context) else context.getPlatform()
     twin = openmm.Context(system, openmm.VerletIntegrator(1), platform)
-    twin.setState(context.getState(positions=True, parameters=True))
+    reading.copy_state(context, twin)
     rounding, compared = 1e-4 if is_gpu(context) else reading.rounding(context), False
     for where in (reading.positions(context), *probes(context, binding.record)):
         real, expected = (_potential(each, where, -1) for each in (context, twin))

@@ -160,10 +160,15 @@ def load_elsewhere(state: openmm.State, load: Callable[[openmm.State], None]) ->
     except openmm.OpenMMException as error:
         if SWITCH not in str(error):
             raise
-        root = ElementTree.fromstring(openmm.XmlSerializer.serialize(state))
-        for node in root.findall("Parameters"):
-            node.attrib = {name: value for name, value in node.attrib.items() if not name.startswith(SWITCH)}
-        load(openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode")))
+        load(_without(state, lambda name: name.startswith(SWITCH)))
+
+
+def _without(state: openmm.State, unwanted: Callable[[str], bool]) -> openmm.State:
+    """Return a State without some of its parameters."""
+    root = ElementTree.fromstring(openmm.XmlSerializer.serialize(state))
+    for node in root.findall("Parameters"):
+        node.attrib = {name: value for name, value in node.attrib.items() if not unwanted(name)}
+    return openmm.XmlSerializer.deserialize(ElementTree.tostring(root, encoding="unicode"))
 
 
 def _load_by_name(binding: Binding, state: openmm.State, load: Callable[[openmm.State], None]) -> None:
@@ -247,8 +252,14 @@ def renew_noise(binding: Binding, seeds: list[int]) -> int:
     state = context.getState(positions=True, velocities=True, parameters=True, integratorParameters=True)
     binding.furthest = max(binding.furthest, state.getStepCount())  # So that it is not taken for another restart.
     binding.generator.with_seed(context.reinitialize, seed)
-    context.setState(state)
+    _load_own(context, state)
     return seed
+
+
+def _load_own(context: openmm.Context, state: openmm.State) -> None:
+    """Load a State of this very Context, less any parameters that a Force since removed had left in it."""
+    stale = set(state.getParameters()) - set(context.getParameters())
+    context.setState(_without(state, stale.__contains__) if stale else state)
 
 
 def reinitialize(binding: Binding, preserve: bool, remake: Callable[[], None]) -> None:

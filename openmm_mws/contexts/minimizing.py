@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 
+import numpy as np
 import openmm
 
 from .._platforms import properties_of
@@ -39,8 +40,13 @@ def minimize(context: openmm.Context, minimizer: Callable[[openmm.Context], None
     stepper.setIntegrationForceGroups(groups)
     stepper.setConstraintTolerance(context.getIntegrator().getConstraintTolerance())
     twin = host.sparing(lambda: openmm.Context(system, stepper, context.getPlatform(), properties_of(context)))
-    twin.setState(context.getState(positions=True))
-    for name in twin.getParameters():
-        twin.setParameter(name, context.getParameter(name))
+    reading.copy_state(context, twin)
+    # Only a Context with one of our integrators has a record of the System as it was.
+    real, copied = (reading.energy(each, groups) for each in (context, twin))
+    if binding is None and np.isfinite(real) and not reading.agree(real, copied, 1e-4, scale=1):
+        raise ValueError(
+            f"The System gives an energy of {copied:g} kJ/mol and its Context {real:g}, so it was changed after the "
+            "Context was made. Minimizing beside an active force needs the two to agree; minimize before that change."
+        )
     minimizer(twin)
     context.setPositions(reading.positions(twin))

@@ -36,6 +36,23 @@ def warn_of_missed_pairs(context: openmm.Context) -> None:
         )
 
 
+def has_box_rules(context: openmm.Context) -> bool:
+    """Tell whether `refuse_wrapped_fields` or `refuse_long_cutoffs` could ever refuse this Context."""
+    system = context.getSystem()
+    return is_gpu(context) and bool(_ours(system) or ActiveExternalForce in map(active_kind, system.getForces()))
+
+
+def refuse_long_cutoffs(context: openmm.Context) -> None:
+    """A GPU tests a CustomManyParticleForce's cutoff against the System's default box alone."""
+    side = np.diag(reading.box(context)).min()
+    for force in _ours(context.getSystem()):
+        if force.usesPeriodicBoundaryConditions() and (cutoff := force.getCutoffDistance()._value) > side / 2:
+            raise ValueError(
+                f"The {_called(force)} has a cutoff of {cutoff:g} nm, which is over half the box, whose shortest side "
+                f"is {side:g} nm. Use a shorter cutoff or a larger box; in two dimensions z counts too."
+            )
+
+
 def refuse_mixed(system: openmm.System, platform: str) -> None:
     """Except on Reference, once one force between pairs is periodic, all of them see wrapped positions."""
     forces, ours = _between_pairs(system.getForces()), _ours(system)

@@ -61,6 +61,13 @@ def place(context: openmm.Context, where: Array) -> None:
     context.setPositions(where)
 
 
+def copy_state(source: openmm.Context, target: openmm.Context) -> None:
+    """Copy the motion, the box and the parameters. ``reinitialize`` may have left some that no Force has any more."""
+    target.setState(source.getState(positions=True, velocities=True))
+    for name in target.getParameters():
+        target.setParameter(name, source.getParameter(name))
+
+
 def agree(first: ArrayLike, second: ArrayLike, tolerance: float, *, scale: float = 0) -> bool:
     """Tell whether numbers differ by at most `tolerance` times the largest of them, or times `scale` if that is more.
 

@@ -76,9 +76,9 @@ class ForceRecord:
         """Return the record after an update, which failed half way or was not copied if there is no `xml`."""
         if xml is None:
             return replace(self, doubt="an update of it failed, or was too large to copy")
-        # An update replaces an earlier one, unless the Force's own attributes differ. Those end with the second tag.
-        head = xml[: xml.index(">", xml.index("<Force"))]
-        earlier = (update for update in self.updates if update[0] != path or not update[1].startswith(head))
+        # An update replaces an earlier one, unless they differ in something that only some platforms take.
+        rest = updates.untaken(xml)
+        earlier = (update for update in self.updates if update[0] != path or updates.untaken(update[1]) != rest)
         return replace(self, updates=(*earlier, (path, xml)))
 
     @functools.cached_property
@@ -127,6 +127,10 @@ class ForceRecord:
         text = re.sub(r'(<Force [^>]*) name="[^"]*"', r"\1", self.xml if self.opaque else self.substance[0])
         acts = self.hidden or self.groups & groups == self.groups
         return "python " * self.opaque + sha256(f"{self.kind} {acts} {text}")[:16]
+
+    def digests(self) -> list[str | None]:
+        """Return its digest as the Context was made, and that after any updates."""
+        return [replace(self, updates=(), doubt=None).digest(-1), self.digest(-1)]
 
     def copy(self) -> openmm.Force:
         return openmm.XmlSerializer.deserialize(self.xml)

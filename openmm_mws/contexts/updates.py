@@ -1,5 +1,6 @@
 """What ``updateParametersInContext`` takes from a Force, worked out on the Force's XML."""
 
+import functools
 import re
 from collections.abc import Sequence
 from xml.etree import ElementTree
@@ -35,6 +36,15 @@ def updated(held: str, path: Sequence[int], given: str) -> str:
         target = target.findall("CollectiveVariables/CollectiveVariable/Force")[index]
     _take(target, ElementTree.fromstring(given))
     return openmm.XmlSerializer.serialize(openmm.XmlSerializer.deserialize(ElementTree.tostring(root, "unicode")))
+
+
+@functools.lru_cache(maxsize=8)
+def untaken(xml: str) -> str:
+    """Return a Force's XML without the rows and tables that each update overwrites, and without default values."""
+    for tag in (*_ROWS, "Functions"):
+        if (start := xml.find(f"<{tag}>")) >= 0:
+            xml = xml[:start] + xml[xml.rindex(f"</{tag}>") :]
+    return re.sub(r' default="[^"]*"', "", xml)
 
 
 def _flat(element: Element) -> list[tuple[str, dict[str, str]]]:

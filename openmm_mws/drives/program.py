@@ -83,6 +83,8 @@ class DriveProgram:
     held: str = ""
     #: How often the force must be differentiated to give white noise.
     order = 1
+    #: The longest step that resolves it, if its `rate` alone would allow a longer one.
+    longest_step = np.inf
     direction: str | None = None
     kick: Kick | None = None
     #: Which of x and v it reads. `program_of` finds that.

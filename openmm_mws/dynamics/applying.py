@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import openmm
 
 from . import variables
-from .program import force_variable, tags
+from .program import MOVE, force_variable, tags
 
 _TEXT = "computationExpression"
 
@@ -35,7 +35,7 @@ def applying(
     """
     added = " + ".join(f"{amplitude_variable(k)}*{field}" for k, field in enumerate(fields))
     root = ElementTree.fromstring(openmm.XmlSerializer.serialize(integrator))
-    marker, old, new = "mws_move =", r"\bf\b", f"(f + {added})"
+    marker, old, new = MOVE, r"\bf\b", f"(f + {added})"
     if steering:
         marker = old = "mws_turn ="
         new = f"{old} ({added}) - dot({added}, mws_n)*mws_n +"

@@ -24,6 +24,8 @@ from .steps import add_steps
 STARTED = "mws_started"
 #: Multiplies the drives. It is 1, except in a trial step.
 DRIVEN = "mws_driven"
+#: Stands in the expression of each step that moves the particles.
+MOVE = "mws_move ="
 
 
 def force_variable(tag: str) -> str:

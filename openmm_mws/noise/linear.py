@@ -15,7 +15,7 @@ from ..errors import ReliabilityWarning
 from .base import Noise
 from .realisation import excess_of, realise
 from .roots import Roots, roots_of, trimmed
-from .sampled import SampledSource
+from .sampled import SampledSource, resonant_step
 from .source import Source
 
 #: A dip to these shares of the power around it gets a warning, and counts as a zero.
@@ -160,7 +160,8 @@ def _miss(source: Source, roots: Roots, a: Array, b: Array, c: Array) -> float:
     # Far down the tail, the matrices' own spectrum can be lost to rounding, so it counts for less below 1e-6.
     miss = 2 * np.max(np.abs(np.sqrt(source.spectrum(omega)) - wanted) / (wanted + 1e-3))
     # An integrator starts from the stationary covariance, which must be positive and right. That takes a stable form.
-    dt, variance = 0.01 / roots.rates.max(), c @ linalg.solve_continuous_lyapunov(a, b @ b.T) @ c
+    dt = min(0.01 / roots.rates.max(), resonant_step(source) / 3)
+    variance = c @ linalg.solve_continuous_lyapunov(a, b @ b.T) @ c
     sampled = SampledSource(source, dt)
     deviation = np.linalg.norm(sampled.output @ np.linalg.cholesky(sampled.covariance)[: source.size])
     if not np.allclose([deviation**2 / dt / variance, source.correlation(np.zeros(())) / variance], 1, rtol=0.02):

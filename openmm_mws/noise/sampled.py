@@ -64,6 +64,17 @@ def explicit_share(decay: float) -> float:
     return 0.5 - decay / 12 if decay < 1e-3 else 1 / decay + math.exp(-decay) / math.expm1(-decay)
 
 
+def resonant_step(source: Source) -> float:
+    """Return the step at which the recursion damps a resonance 1% more than it should, if it has a sharp one.
+
+    With the fastest rate ℓ, θ is ℓ dt/12 below 1/2. That adds ℓ (ω dt)²/12 to the damping of a pole of frequency ω.
+    """
+    poles = np.linalg.eigvals(source.first_order()[0]) if source.order else np.ones(1)
+    added = np.max(np.abs(poles).max() * poles.imag**2 / (12 * poles.real))
+    # Four steps in the shortest time resolve a broad one.
+    return math.sqrt(0.01 / added) if added > 0.01 * (4 * np.abs(poles).max()) ** 2 else math.inf
+
+
 def _discrete_polynomial(source: Source, dt: float) -> Array:
     if source.order == 0:
         return np.array([source.polynomial[0], np.zeros_like(source.polynomial[0])])
@@ -99,6 +110,7 @@ class SampledNoise:
         #: The highest time derivative in the response formula: the paper's n'.
         self.order = max(source.order for source in sources_of(noise) if source.weighted)
         self.fastest_rate = float(max(source.rates.max() for source in sources_of(noise)))
+        self.resonant_step = min(map(resonant_step, sources_of(noise)))
         channels, wiener, free = [], [], []
         for sampled, share in zip(self.sources, shares(sources_of(noise)), strict=True):
             source, scale = sampled.source, sampled.scale

@@ -10,6 +10,7 @@ from ..contexts.binding import Binding
 from ..contexts.weights import WeightReader
 from ..drives.base import numbers_of
 from ..dynamics import variables
+from ..dynamics.program import MOVE
 from ..statistics.switching import OPENING, WHOLE
 from .sampling import Carried, Sampler
 from .watch import unfollowed
@@ -26,7 +27,7 @@ def settings_of(binding: Binding, integrator: openmm.CustomIntegrator) -> dict[s
     return {name: np.array(variables.get_setting(integrator, name, known)) for name in names if name != "friction"}
 
 
-def refuse_unfit(integrator: openmm.CustomIntegrator, reader: WeightReader, sampler: Sampler) -> None:
+def refuse_unfit(binding: Binding, integrator: openmm.CustomIntegrator, reader: WeightReader, sampler: Sampler) -> None:
     """Raise ``ValueError`` if the weight since a waiting time cannot be had."""
     if sampler.pushes and reader.order > 1:
         noises: list[object] = [reader.recipe.noise] * bool(reader.temperature.any())
@@ -40,11 +41,15 @@ def refuse_unfit(integrator: openmm.CustomIntegrator, reader: WeightReader, samp
         )
     settings = variables.settings(reader.recipe)
     owners = {v: name for name, variable in settings.items() for v in (variable, variables.factor(variable))}
-    for _, target, _ in map(integrator.getComputationStep, range(integrator.getNumComputations())):
-        if target in owners:
+    steps = [integrator.getComputationStep(i) for i in range(integrator.getNumComputations())]
+    # Before the particles move, a perturbation's own steps may shift a parameter and put it back.
+    moved = max(i for i, (_, _, text) in enumerate(steps) if MOVE in text)
+    parameters = {name: f"parameter {name!r}" for name in binding.context.getParameters()}
+    for i, (_, target, _) in enumerate(steps):
+        if what := owners.get(target) or (i > moved and parameters.get(target)):
             raise ValueError(
-                f"A step that was added to the integrator changes its {owners[target]}, which the weights cannot "
-                "follow. Change it between calls of step(), or from a reporter."
+                f"A step that was added to the integrator changes the {what}, which the reporter cannot follow. "
+                "Change it between calls of step(), or from a reporter."
             )
 
 

@@ -11,6 +11,7 @@ from .._types import Json, PathLike
 from ..contexts import loading, reading
 from ..contexts.binding import Binding, parts
 from ..contexts.internals import address, plain_save
+from ..contexts.record import ForceRecord
 from ..contexts.weights import WeightReader
 from ..dynamics import variables
 from ..errors import ReliabilityWarning
@@ -51,6 +52,9 @@ def snapshot(recorder: Recorder, notes: Json, path: PathLike) -> Stored:
         "start": recorder.plan.start,
         "current": [address(part) for part in parts(context.getIntegrator())].index(address(binding.current())),
     }
+    if recorder.plan.waits:
+        both = {force: force.digests() for force in binding.record.forces}
+        place["forces"] = [[made, binding.outdated.get(force, held)] for force, (made, held) in both.items()]
     arrays = {
         "positions": bare(state.getPositions(asNumpy=True)),
         "velocities": bare(state.getVelocities(asNumpy=True)),
@@ -77,10 +81,14 @@ def load(recorder: Recorder, saved: Stored, path: PathLike) -> Json:
         )
     if "first" in saved.place and saved.steady == bool(recorder.plan.waits):
         _refuse(path, [f"waitingTimes, which only {'this reporter' if saved.steady else 'the checkpoint'} has"])
+    binding, outdated = recorder.binding, recorder.binding.outdated
     try:
-        remarks = loading.all_or_nothing(recorder.binding, lambda: _restore(recorder, saved, path))
-    except (KeyError, IndexError) as error:
-        raise archive.damaged(path, f"it lacks the entry {error}") from None
+        remarks = loading.all_or_nothing(binding, lambda: _restore(recorder, saved, path))
+    except BaseException as error:
+        binding.outdated = outdated
+        if isinstance(error, KeyError | IndexError):
+            raise archive.damaged(path, f"it lacks the entry {error}") from None
+        raise
     for remark in remarks:
         warnings.warn(remark, ReliabilityWarning, stacklevel=4)
     return saved.notes
@@ -119,8 +127,9 @@ def _restore(recorder: Recorder, saved: Stored, path: PathLike) -> list[str]:
         )
     recorder.provenance = recorder.provenance | {"seeds": seeds}
 
+    binding.outdated = _outdated(binding, place.get("forces", []))
     in_time = place["step"] <= start and start > 0  # Until then, any change is allowed.
-    if "first" in place and place["step"] >= start - LEAD:
+    if "first" in place and place["step"] >= (start + 1 if recorder.plan.waits else start - LEAD):
         try:
             measurement = recorder.begin(saved)
             _refuse(path, measurement.differences_from(saved, {} if in_time else given))
@@ -136,6 +145,17 @@ def _restore(recorder: Recorder, saved: Stored, path: PathLike) -> list[str]:
     if different := differences({key: saved.parameters[key] for key in settings}, settings):
         remarks.append(f"The checkpoint differs in {'; '.join(different)}. The integrator keeps its own.")
     return remarks
+
+
+def _outdated(binding: Binding, saved: list[list[str | None]]) -> dict[ForceRecord, str | None]:
+    """Return the forces that lack a checkpoint's updates, unless the forces differ from its own in anything else."""
+    if len(saved) != len(binding.record.forces):
+        return {}
+    other = {
+        force: pair for force, pair in zip(binding.record.forces, saved, strict=True) if force.digest(-1) != pair[1]
+    }
+    updated = all(force.digests()[0] == made != held for force, (made, held) in other.items())
+    return {force: held for force, (_, held) in other.items()} if updated else {}
 
 
 def _choose_member(integrator: openmm.Integrator, current: int | None) -> None:
@@ -158,7 +178,7 @@ def _load_context(binding: Binding, saved: Stored, now: Json) -> list[str]:
             moved = ["another device or arrangement of integrators"]
     if "box" in arrays:
         context.setPeriodicBoxVectors(*arrays["box"])
-    for name, value in saved.parameters["contextParameters"].items():
+    for name, value in saved.place.get("conditions", saved.parameters)["contextParameters"].items():
         if name in context.getParameters():
             context.setParameter(name, value)
     context.setPositions(arrays["positions"])

@@ -106,7 +106,9 @@ class GSDReporter:
             if self._types is not None and len(self._types) != count:
                 raise ValueError(f"types has {len(self._types)} names, but there are {count} particles")
             kinds = {name: number for number, name in enumerate(dict.fromkeys(self._types or names))}
-            particles = {"N": count, "types": list(kinds), "typeid": [kinds[name] for name in self._types or names]}
+            # The gsd package reads names as UTF-8, but would write them as ASCII.
+            particles = {"N": count, "types": [name.encode() for name in kinds]}
+            particles["typeid"] = [kinds[name] for name in self._types or names]
             particles["mass"] = [system.getParticleMass(i)._value for i in range(count)]
             pairs = [(a.index, b.index) for a, b in topology.bonds()] if len(atoms) == count else []
             bonds = {"N": len(pairs), "types": ["bond"], "typeid": [0] * len(pairs), "group": pairs} if pairs else {}

@@ -21,7 +21,7 @@ from .sampling import Request
 from .stability import Stability
 from .steady import SteadyMeasurement
 from .waiting import WaitingMeasurement
-from .watch import changed
+from .watch import changed, unfollowed
 
 #: A steady measurement is made this many steps before startStep, which is more than any needs before its first sample.
 LEAD = 128
@@ -47,6 +47,10 @@ class Recorder:
 
     def has_result(self) -> bool:
         return self.measurement is not None and self.measurement.has_result()
+
+    def _is_over(self) -> bool:
+        """Tell whether the last lag of the last waiting time has ended."""
+        return self.measurement is not None and self.measurement.watch.retired
 
     @property
     def _lead(self) -> int:
@@ -95,12 +99,18 @@ class Recorder:
                 self._refused = resume  # A barostat, say, may yet be switched off.
 
     def steps_to_next(self) -> int:
+        if self.plan.waits and (awaited := self.binding.awaited) and not self._is_over():
+            raise unfollowed(
+                f"the run was resumed with the {awaited[0].name} that it began with",
+                "A checkpoint does not hold what updateParametersInContext did. Make those updates again before the "
+                "first step; a reporter that makes them must do so in describeNextReport, and come before this one.",
+            )
         self._bring_up_to_date(resume=True)
         step, measurement = self.context.getStepCount(), self.measurement
         if measurement is None:
             marks = (self.plan.report_after(step), self.plan.start - self._lead, self.plan.start)
             return min(mark for mark in marks if mark > step) - step
-        if measurement.watch.retired:
+        if self._is_over():
             return self.plan.report_after(step) - step
         if step > measurement.due:
             raise changed(f"the simulation went past step {measurement.due} without this reporter")
@@ -111,7 +121,7 @@ class Recorder:
 
     def visit(self, positions: Array | None = None) -> None:
         step, measurement = self.context.getStepCount(), self.measurement
-        if measurement is not None and step == measurement.due:
+        if measurement is not None and step == measurement.due and not self._is_over():
             try:
                 measurement.take(self.binding.positions() if positions is None else positions)
             except ConditionsChangedError:
@@ -149,7 +159,7 @@ class Recorder:
         positions, measurement = reading.positions(self.context), self.measurement
         stability = self._stability() if measurement is None else measurement.stability
         if stability is not None:
-            before = None if measurement is None else measurement.progress.last_report
+            before = None if measurement is None or self._is_over() else measurement.progress.last_report
             stability.check_motion(positions if before is None else before, positions)
             stability.checked_energy()
         elif not np.isfinite(positions).all():

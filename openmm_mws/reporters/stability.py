@@ -59,7 +59,7 @@ class Stability:
         if compiled is None and abs(energy) > self._plausible_energy:
             platform = openmm.Platform.getPlatformByName("Reference")
             twin = openmm.Context(identity.system_of(self._binding), openmm.VerletIntegrator(1), platform)
-            twin.setState(context.getState(positions=True, parameters=True))
+            reading.copy_state(context, twin)
             largest = np.abs(reading.Potential.of(twin, self._groups).forces).max()
             if not largest < FIXED_POINT_LIMIT:
                 raise blown_up(self._dt, f"a force of {largest:.3g} at step {step} overflows this platform")

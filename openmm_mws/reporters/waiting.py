@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,13 +12,12 @@ import openmm
 from .._types import Array, Json
 from ..contexts import validity
 from ..contexts.binding import Binding
-from ..contexts.record import Record
 from ..dynamics import variables
 from ..dynamics.program import STARTED
 from ..results import Stored
 from ..results.comparing import differences
 from ..statistics.frames import Frame
-from ..statistics.switching import Switch
+from ..statistics.switching import base_coefficients
 from ..statistics.waiting import Steps, Timetable, WaitingSums, lags_in_steps
 from ..statistics.writes import Write
 from . import carrying, conditions
@@ -27,7 +27,6 @@ from .plan import Plan
 from .protocol import Conditions, Protocol
 from .pull import steady_pull
 from .sampling import Carried, Request, Subject
-from .watch import unfollowed
 
 #: The parameters of a result that a sampler derives from the temperature and the drives at the start.
 _OF_THE_START = ("meanTemperature", "freeMobilities", "driven", "weightless")
@@ -57,7 +56,7 @@ class WaitingMeasurement(Measurement[_Progress]):
         reader, earlier = carrying.reader_of(binding, integrator), {} if saved is None else saved.runs[0].provenance
         subject = Subject(binding, integrator, [reader], indices, earlier, steady=False)
         super().__init__(subject, variables.recipe_of(integrator), plan, request)
-        carrying.refuse_unfit(integrator, reader, self._sampler)
+        carrying.refuse_unfit(binding, integrator, reader, self._sampler)
         waits, period = plan.waits_in_steps(reader.dt)
         self.parameters |= {"waitingSteps": waits, "periodSteps": period}
         # The sum of a constant force's normals is read from the noise, which a new Context draws in its first step.
@@ -73,25 +72,25 @@ class WaitingMeasurement(Measurement[_Progress]):
             carrying.settings_of(binding, integrator),
             self._sampler.carried(reader, self._read_variables(), 0, reader),
         )
-        self._protocol = Protocol(Conditions.of(binding, settings, self._mask), period)
+        first = Conditions.of(binding, settings, self._mask)
+        self._protocol = Protocol(first, period)
         self._progress = _Progress(plan.start - 1, carrying=Carrying.begun(reader, settings, like), next_frame=waits[0])
         #: How many of the watch's changes have been followed, and new settings that await their first step.
         self._followed = 0
         self._change: Change | None = None
-        #: The forces of a Context that was built anew, if the protocol had changed them by the time of its checkpoint.
-        self._outdated: Record | None = None
+        #: The orders of magnitude that the protocol's numbers have had when F̂ was checked.
+        self._checked = _magnitudes(first)
+        #: The conditions of a checkpoint, for as long as the Context awaits its updates.
         self._resumed_from: Json = {}
 
-    def _switch(self, lags: Steps) -> Switch:
+    def _switch(self, lags: Steps) -> Array:
         reader, sampler = self._subject.readers[0], self._sampler
         delay, memory = (reader.delay, reader.memory * (not sampler.constant)) if sampler.pushes else (0, 0)
-        # Where F̂ changes with the state, its terms nearly cancel, and averaging one of them over a window is not safe.
-        widest = self._plan.interval if sampler.pushes and sampler.constant and reader.order else 1
-        switch = Switch(lags.tolist(), delay, memory, widest, undrawn=self._undrawn)
-        if lags[0] < switch.complete[0]:
+        switch = base_coefficients(delay, memory, undrawn=self._undrawn)
+        if lags[0] < (least := switch.shape[1] - 1):
             raise ValueError(
                 f"With waitingTimes or a period, {'minLag' if self._short else 'reportInterval'} must be at least "
-                f"{switch.complete[0]} steps here, since it takes as many to switch the force on"
+                f"{least} steps here, since it takes as many to switch the force on"
             )
         if self._short:
             warn_of_low_msd(reader, self._short[0])
@@ -112,12 +111,6 @@ class WaitingMeasurement(Measurement[_Progress]):
 
     def follow(self, step: int) -> None:
         binding, integrator, changes = self._subject.binding, self._subject.integrator, self.watch.changes
-        if binding.record is self._outdated:
-            raise unfollowed(
-                "the run was resumed with the forces that it began with",
-                "A checkpoint does not hold what updateParametersInContext did. Make those updates again before the "
-                "first step; a reporter that makes them must do so in describeNextReport, and come before this one.",
-            )
         if changes == self._followed:
             return
         old, elapsed, settings = (
@@ -132,11 +125,13 @@ class WaitingMeasurement(Measurement[_Progress]):
                 carrying.refuse_inexact(old.reader, reader, spanned=self._table.spans(elapsed))
             change = Change(elapsed, reader, settings, {name: v.copy() for name, v in self._read_variables().items()})
             self.stability.allow_for(reader)
-        # This costs several steps, so it is repeated only each time that the number of changes has doubled.
-        if changes.bit_length() > max(self._followed, 0).bit_length():
+        now = Conditions.of(binding, settings, self._mask)
+        # This costs several steps, so it is repeated only once the number of changes has doubled, or some number has.
+        if changes.bit_length() > max(self._followed, 0).bit_length() or not _magnitudes(now) <= self._checked:
             self._sampler.check(self._subject)
+            self._checked |= _magnitudes(now)
         self._sampler.follow(binding)
-        self._protocol.change(elapsed, Conditions.of(binding, settings, self._mask))
+        self._protocol.change(elapsed, now)
         self._change, self._followed = change, changes
 
     def take(self, positions: Array) -> None:
@@ -165,7 +160,7 @@ class WaitingMeasurement(Measurement[_Progress]):
         observed = self._sampler.values(self._sampler.seen(positions, lambda: values)[None])
         origin = np.concatenate([observed, paths]) if paths.size else observed[0]
         frame = Frame(origin, origin[None], weights)
-        pending = self._sums[0].plan(elapsed, frame, protocol.changed, undrawn=self._undrawn)
+        pending = self._sums[0].plan(elapsed, frame, undrawn=self._undrawn)
         marks = progress.marks
         if protocol.digest != (marks[-1][1] if marks else "0"):
             marks = (*marks, (elapsed, protocol.digest))
@@ -199,7 +194,7 @@ class WaitingMeasurement(Measurement[_Progress]):
     def _conditions(self) -> Json:
         """Return those of the parameters that a protocol changes, as they are for the weights now."""
         subject = self._subject
-        if subject.binding.record is self._outdated:
+        if self._resumed_from and subject.binding.awaited:
             return self._resumed_from
         recipe = variables.recipe_of(subject.integrator)
         return conditions.describe(subject.binding, subject.integrator, recipe, self.progress.carrying.reader)
@@ -221,10 +216,9 @@ class WaitingMeasurement(Measurement[_Progress]):
         assert saved.place is not None
         now = self.parameters | {key: saved.parameters[key] for key in _OF_THE_START if key in self.parameters}
         now["box"], then = given.get("box", now["box"]), saved.parameters | saved.place["conditions"]
-        as_built = then | {key: now[key] for key in ("systemDigest", "forceSignature")}
-        if differences(then, now) and saved.parameters["systemDigest"] == now["systemDigest"] != then["systemDigest"]:
-            self._outdated, self._resumed_from = self._subject.binding.record, saved.place["conditions"]
-            return differences(as_built, now)
+        if self._subject.binding.awaited:
+            digest = now["systemDigest"] | {"frame": then["systemDigest"]["frame"]}
+            then |= {"systemDigest": digest, "forceSignature": now["forceSignature"]}
         return differences(then, now)
 
     def adopt(self, saved: Stored) -> None:
@@ -241,9 +235,14 @@ class WaitingMeasurement(Measurement[_Progress]):
             marks=tuple(map(tuple, protocol["digests"])),
         )
         self._protocol = Protocol.from_json(saved.place["protocol"], self._table.period)
-        self.parameters, self._followed = saved.parameters, -1
+        self.parameters, self._resumed_from, self._followed = saved.parameters, saved.place["conditions"], -1
         self.watch.retired = self._table.is_over(protocol["reached"])
         _set_settings(self._subject.binding, self._subject.integrator, saved, "present")
+
+
+def _magnitudes(conditions: Conditions) -> set[tuple[str, bool, int]]:
+    """Return the name, the sign and the power of two of each number."""
+    return {(name, value > 0, math.frexp(value)[1]) for name, value in conditions.numbers.items()}
 
 
 def _set_settings(binding: Binding, integrator: openmm.CustomIntegrator, saved: Stored, kind: str) -> None:

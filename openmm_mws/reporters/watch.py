@@ -75,7 +75,7 @@ class Watch:
         self._box, self._rounding = reading.box(self._context), reading.rounding(self._context)
         self._paused: _Pause | None = None
         self._anchors: tuple[_Anchor, ...] = ()
-        self._first_step = self._context.getStepCount()
+        self._first_step, self._started = self._context.getStepCount(), variables.stored_tick([integrator])
         #: The last step at which nothing had changed.
         self.step = self._first_step
 
@@ -151,6 +151,10 @@ class Watch:
         binding = self._binding
         if address(binding.current()) != address(self._integrator):
             raise self._refusal("the CompoundIntegrator was switched to another integrator")
+        if (self._started or self._context.getStepCount() > self._first_step) and not variables.stored_tick(
+            [self._integrator]
+        ):
+            raise self._refusal("the noise and the weights were reset, as by reinitialize() without preserveState=True")
         settings = self._read_settings()
         for name, value in self._settings.items():
             if settings.get(name) != value:
@@ -159,7 +163,9 @@ class Watch:
             raise self._refusal("the box vectors changed")
         if binding.record is not self._record:
             validity.refuse_forces(binding, self._inertial)
-            if (what := self._record.difference(binding.record, self._groups)) == "forces":
+            # A protocol may also change a force that is only observed.
+            groups = self._groups if self._protocol is None else -1
+            if (what := self._record.difference(binding.record, groups)) == "forces":
                 if any(
                     force.unseen and force.digest(-1) is None and not force.opaque for force in binding.record.forces
                 ):

@@ -6,6 +6,7 @@ from .._types import Array, Json
 from ..statistics import mobility
 from ..statistics.checks import Check
 from ..statistics.estimate import Average, Estimate
+from ..statistics.mobility import lags_of_slope
 from ..statistics.probe import Probing
 
 #: What the Probe may add to D, as a share of it.
@@ -13,14 +14,14 @@ LARGEST_SHARE = 0.1
 
 
 def _scales(parameters: Json) -> tuple[float, float]:
-    """Return the largest f²/ξ of any particle over the mean Σf² of the measured bodies, and their longest 1/γ."""
+    """Return the largest f²/ξ of any particle, and the longest 1/γ of those that are measured."""
     given = parameters["masses"], parameters["frictionCoeff"], parameters["activity"][parameters["probe"]]["force"]
     masses, friction, force = (np.broadcast_to(each, parameters["numParticles"]) for each in given)
     bodies = parameters.get("groups") or np.reshape(parameters["atomSubset"] or np.flatnonzero(masses), (-1, 1))
     members, moving = np.concatenate(bodies), masses > 0
     largest = np.max(force[moving] ** 2 / (masses * friction)[moving])
     coasting = 1 / friction[members].min() if parameters["inertial"] else 0
-    return float(largest * len(bodies) / np.sum(force[members] ** 2)), float(coasting)
+    return float(largest), float(coasting)
 
 
 class Probed:
@@ -45,7 +46,7 @@ class Probed:
 
     def diffusion_over(self, time: float) -> Array:
         """Return what it adds to the matrix MSD/2t at a `time` far beyond the lags."""
-        first, last = mobility.lags_of_slope(self._time, 0.5, 1)
+        first, last = lags_of_slope(self._time, 0.5, 1)
         return (
             self._diffusion * (self._spread(time) / time) * (last - first) / (self._spread(last) - self._spread(first))
         )
@@ -61,9 +62,11 @@ class Probed:
         The statistic is the share that was taken out, over what is left.
         """
         taken = np.diag(self._diffusion) if np.ndim(diffusion) else np.diag(self._diffusion).mean()
+        first, last = lags_of_slope(self._time, 0.5, 1)
+        held = self._hold**2 * (self._spread(last) - self._spread(first)) / (last - first)
         with np.errstate(divide="ignore", invalid="ignore"):
-            # A body's own share goes as μ² f². All probes together add at most μ times the largest f²/ξ.
-            most = np.ravel(taken * np.fmax(1, self._stirring / np.abs(mobility)))
+            # A body's own share is μ² f² times that time. All probes together have at most μ times the largest f²/ξ.
+            most = np.ravel(np.fmax(taken, held * self._stirring * np.abs(mobility)))
             shares, left = np.ravel(taken / np.maximum(diffusion, 0)), np.ravel(diffusion)
         worst = int(np.argmax(most - LARGEST_SHARE * left))
         if not most[worst] > LARGEST_SHARE * left[worst]:

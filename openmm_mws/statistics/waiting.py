@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from .._types import Array
 from .blocks import MAX_BLOCKS, Blocks
 from .correlator import Pairs, lags_up_to
 from .frames import Estimator, Frame
-from .switching import JUMPS, WHOLE, Switch
+from .switching import JUMPS, WHOLE
 from .writes import Write
 
 Steps = NDArray[np.int64]
@@ -28,12 +29,13 @@ class Timetable:
     waits: Steps
     lags: Steps
     period: int | None
-    switch: Switch
+    #: The `switching.base_coefficients`.
+    switch: Array
 
     @functools.cached_property
     def _needed(self) -> Steps:
         """The ages at which an origin needs a frame."""
-        return np.union1d(self.switch.ages, self.lags)
+        return np.union1d(np.arange(self.switch.shape[1]), self.lags)
 
     @property
     def open_cycles(self) -> int:
@@ -81,38 +83,32 @@ class WaitingSums:
         slots = table.open_cycles, len(table.waits)
         self.buffers = {
             "origin": np.zeros((*slots, *shapes.origin)),
-            "base": np.zeros((*slots, len(table.switch.complete), *shapes.weight)),
+            "base": np.zeros((*slots, *shapes.weight)),
         }
         self.blocks = Blocks(len(table.waits) * len(table.lags), shapes.sums, MAX_BLOCKS if table.period else 1)
 
     @staticmethod
     def bytes_for(estimator: Estimator, table: Timetable) -> int:
         origin, weight, sums = map(math.prod, estimator.shapes)
-        kept = table.open_cycles * (origin + len(table.switch.complete) * weight)
+        kept = table.open_cycles * (origin + weight)
         return 8 * len(table.waits) * (kept + (MAX_BLOCKS if table.period else 1) * len(table.lags) * (sums + 1))
 
-    def plan(self, step: int, frame: Frame, changed: int, *, undrawn: bool) -> list[Write]:
-        """Return the writes that add a frame. The conditions last `changed` at that step, and the noise may have been
-        `undrawn` at step 0.
-        """
+    def plan(self, step: int, frame: Frame, *, undrawn: bool) -> list[Write]:
+        """Return the writes that add a frame. The noise may have been `undrawn` at step 0."""
         table, switch, origins, bases = self._table, self._table.switch, self.buffers["origin"], self.buffers["base"]
         cycles, waits, ages = table.origins(step)
         slots, writes, updated = cycles % table.open_cycles, [], {}
-        for i in np.flatnonzero(np.isin(ages, switch.ages, kind="sort")):
+        for i in np.flatnonzero((ages >= 0) & (ages < switch.shape[1])):
             slot, age = (slots[i], waits[i]), ages[i]
-            coefficients = switch.coefficients[int(undrawn and age == step), switch.ages.searchsorted(age)]
-            base = np.tensordot(coefficients, frame.weight, 1) + (bases[slot] if age else 0)
-            # A window must not reach over a change, so the next shorter one stands in for it.
-            for window in np.flatnonzero((switch.complete[1:] == age) & (changed > step - age)):
-                base[window + 1] = base[window]
-            updated[i] = base
+            coefficients = switch[int(undrawn and age == step), age]
+            base = updated[i] = np.tensordot(coefficients, frame.weight, 1) + (bases[slot] if age else 0)
             writes += [Write(bases, slot, base), *[Write(origins, slot, frame.origin)] * (not age)]
 
         lags = table.lags.searchsorted(ages)
         ended = np.flatnonzero(table.lags[lags] == ages)
         rows, values = waits[ended] * len(table.lags) + lags[ended], np.zeros((0, *self._estimator.shapes.sums))
         if ended.size:
-            since = [updated.get(i, bases[slots[i], waits[i]])[switch.chosen[lags[i]]] for i in ended]
+            since = [updated.get(i, bases[slots[i], waits[i]]) for i in ended]
             weights = frame.weight[WHOLE] + frame.weight[JUMPS] - np.array(since)
             pairs = Pairs(rows, cycles[ended], origins[slots[ended], waits[ended]], weights)
             values = self._estimator.ending_on(frame)(pairs)

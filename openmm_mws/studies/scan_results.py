@@ -31,7 +31,7 @@ _FLAGS = {
     "probe": "probe too strong",
     "hold": "hold too short",
     "reached": "waiting time not reached",
-    "settled": "cycles not settled",
+    "settled": "cycles not seen to settle",
 }
 
 

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import inspect
 import json
+import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from .._arguments import brief, unknown
 from .._files import replacing
 from .._types import Json
 from ..contexts import loading, validity
+from ..errors import ReliabilityWarning
 from ..reporters import WeightReporter, together
 from ..results import field_names, load
 from ..results.comparing import differences
@@ -155,13 +157,23 @@ class Task:
     def _compared(self, simulation: app.Simulation, reporters: Reporters, record: Json) -> Json:
         labels, before = {"labels": list(reporters)}, record.get("made")
         made = json.loads(json.dumps(together.describe(list(reporters.values()), simulation) | labels))
+        protocol = together.describe_protocol(list(reporters.values()), simulation)
+        made |= {"protocol": protocol} if protocol else {}
         if not before:
             return made
+        if different := differences(before.get("protocol", {}), protocol):
+            warnings.warn(
+                f"The script's reporters differ from those of {self.directory} in {'; '.join(different)}. If that "
+                "changes the protocol, its results are of the old one: use another output directory.",
+                ReliabilityWarning,
+                stacklevel=2,
+            )
+            made["protocol"] = before.get("protocol", {})
         # A reporter that starts where build ends is the same, even if a build that is resuming skips its steps.
         for key in (key for key in made.keys() & before.keys() if key.endswith("startStep")):
             if before[key] <= record.get("first", -1) and made[key] <= simulation.currentStep:
                 made[key] = before[key]
-        if different := differences(labels | before, made):
+        if different := differences(labels | before | {"protocol": None}, made | {"protocol": None}):
             raise Refused(
                 f"build now makes something else than it did for {self.directory}, which differs in "
                 f"{'; '.join(different)}. Use another output directory, or delete the runs that are out of date. If "

@@ -19,12 +19,11 @@ def copy_of(binding: Binding, purpose: str, integrator: openmm.CustomIntegrator 
     for force in () if binding.record.unseen else system.getForces():
         if "Barostat" in type(force).__name__:  # It is off, or there would be no measurement. Its copy may not know.
             force.setFrequency(0)
-    state = context.getState(positions=True, velocities=True, parameters=True)
-    place = repr((purpose, binding.generator.seed, state.getStepCount())).encode()
+    place = repr((purpose, binding.generator.seed, context.getStepCount())).encode()
     integrator.setRandomNumberSeed(seed_from(place + reading.positions(context).tobytes()))
     integrator.setIntegrationForceGroups(reading.mask(groups.integrated(binding, own)))
     copied = openmm.Context(system, integrator, context.getPlatform(), properties_of(context))
-    copied.setState(state)
+    reading.copy_state(context, copied)
     if binding.executor is not None:
         accelerate(copied, threads=accelerate(context).threads)
     return copied

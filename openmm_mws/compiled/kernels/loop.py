@@ -10,12 +10,13 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from ..._types import Array
 from . import team
-from .caching import job, unlocked
-from .lists import COUNT, USES, Listing, holds
-from .pairs import Box, Indices
+from .caching import jit, job, unlocked
+from .lists import COUNT, USES, Listing, fixed, holds
+from .pairs import Box, Indices, box_of
 
 
 class Call(NamedTuple):
@@ -31,6 +32,49 @@ class Call(NamedTuple):
     rooms: Array
     box: Box
     limit: float
+
+
+_ROWS, _POINTS = np.zeros((1, 2), np.uint32), np.zeros((1, 4))
+_CALL = numba.typeof(Call(0, 0, 0, fixed(_ROWS, _POINTS), _POINTS, _POINTS[0], _POINTS, box_of(None), 0.0))
+#: The 64-bit words that a call takes in memory, with some to spare.
+WORDS = 128
+
+
+def _as_call(context: Any, builder: Any, kind: Any, row: Any) -> Any:
+    assert context.get_abi_sizeof(context.get_data_type(_CALL)) <= 8 * WORDS
+    return builder.bitcast(
+        context.make_array(kind)(context, builder, row).data, context.get_data_type(_CALL).as_pointer()
+    )
+
+
+@intrinsic
+def _store(_: Any, row: Any, call: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        value = team.borrowed(context, builder, _CALL, given[1])
+        context.pack_value(builder, _CALL, value, _as_call(context, builder, row, given[0]))
+
+    return types.void(row, _CALL), generate
+
+
+@intrinsic
+def _load(_: Any, row: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return context.unpack_value(builder, _CALL, _as_call(context, builder, row, given[0]))
+
+    return _CALL(row), generate
+
+
+@intrinsic
+def _borrow(_: Any, arrays: Any) -> Any:
+    return arrays(arrays), lambda context, builder, __, given: team.borrowed(context, builder, arrays, given[0])
+
+
+@jit
+def packed(call: Call) -> NDArray[np.int64]:
+    """Return a call as a row of words, so that any number of them make one array. Keep the call while that is used."""
+    row = np.zeros(WORDS, np.int64)
+    _store(row, call)
+    return row
 
 
 def address_of(kernel: Any, *arguments: Any) -> int:
@@ -68,21 +112,24 @@ def _clear(part: int, parts: int, forces: Array) -> None:
 
 @unlocked
 def run(program: int, arrays: Any, particles: Indices, masks: Any, calls: Any, answered: int, most: int) -> int:
-    """Call the `program` with its `arrays`, and give it forces up to `most` times.
+    """Call the `program` with its `arrays`, and give it the forces of some `packed` calls up to `most` times.
 
     Return what it last returned, which is negative once it is done.
     """
+    arrays, particles, calls = _borrow((arrays, particles, calls))
     board, _, values, place, points, forces, _, _ = arrays
     for count in range(most + 1):
         wanted = _call(program, arrays, np.int64(0))
         if wanted < 0 or count == most:
             break
-        for call in calls:
+        for k in range(len(calls)):
+            call = _load(calls[k])
             acts = masks[wanted] >> call.group & 1 and (call.switch < 0 or values[call.switch] != 0)
             if acts and not holds(board, points, call.box, call.listing):
                 return wanted
         team.each(board, _clear, (forces,))
-        for call in calls:
+        for k in range(len(calls)):
+            call = _load(calls[k])
             factor, numbers = 1.0 if call.switch < 0 else values[call.switch], call.listing.numbers
             if masks[wanted] >> call.group & 1 and factor != 0:
                 first = board, points, forces, call.listing.near[: int(numbers[COUNT])], particles, call.table

@@ -151,8 +151,11 @@ def serve(board: Board, part: int) -> None:
     board[part, AWAKE] = 0
 
 
-def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """Return an array without its count of references, at which all threads would otherwise take turns."""
+def borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """Return arrays without their counts of references, which are slow to keep, and slower if threads share them."""
+    if isinstance(kind, types.BaseTuple):
+        members = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
+        return context.make_tuple(builder, kind, [borrowed(context, builder, *member) for member in members])
     if not isinstance(kind, types.Array):
         return value
     array = context.make_array(kind)(context, builder, value)
@@ -174,7 +177,7 @@ def each(typing: Any, board: Any, function: Any, arguments: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
         context.add_linking_libs([job.library, sharing.library])
         values = [
-            _borrowed(context, builder, *pair)
+            borrowed(context, builder, *pair)
             for pair in zip(kinds, cgutils.unpack_tuple(builder, given[2]), strict=True)
         ]
         packed = cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, values))

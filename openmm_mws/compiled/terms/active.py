@@ -7,7 +7,6 @@ from ...drives.sensors import LENT, kernel_of
 from ...forces import ActivePairForce, active_kind, definitions_of
 from ...perturbations.hidden import SENSOR
 from .. import lepton
-from ..lepton import Expression
 from ..printing import NotCompilable, indented
 from .base import WORK, Code, Energy, ListedTerm, Setting, Term, custom_columns
 from .bonded import BOND
@@ -35,8 +34,7 @@ def many_particles(force: openmm.CustomManyParticleForce, setting: Setting) -> T
 def _pairs(force: openmm.CustomManyParticleForce, setting: Setting, table: np.ndarray) -> Term:
     definitions = definitions_of(force)
     energy = Energy(setting, f"mws_radial; {definitions}", custom_columns(force, "Particle"), table, ("1", "2"))
-    parts = energy.expression, energy.read(f"mws_transverse; {definitions}")
-    scales, fetched = [Expression("/", part, lepton.name("r")) for part in parts], Fetched()
+    scales, fetched = [energy.expression, energy.read(f"mws_transverse; {definitions}")], Fetched()
     first, (along, across) = energy.code(scales, {"r": "r"}, fetched.parameter)
     # With its ends swapped it is the force on the second. Without per-particle parameters, that is the same.
     second, (back, back_across) = energy.code(scales, {"r": "r"}, lambda end, k: fetched.parameter(1 - end, k), "u")
@@ -44,7 +42,8 @@ def _pairs(force: openmm.CustomManyParticleForce, setting: Setting, table: np.nd
     if not fetched.cells:
         inside, back, back_across = first.inside, along, across
     results = [
-        f"a, b, c, d = factor * {along}, factor * {across}, -factor * {back}, -factor * {back_across}",
+        "per_r = factor / r if r != 0.0 else 0.0",  # As in OpenMM, particles that coincide do not push.
+        f"a, b, c, d = per_r * {along}, per_r * {across}, -per_r * {back}, -per_r * {back_across}",
         "w, x, y, z = pairs.cells_of(k)",
         "new_scales[w], new_scales[x], new_scales[y], new_scales[z] = a, b, c, d",
         "new_sizes[k] = (abs(a) + abs(b) + (abs(c) + abs(d))) * r",

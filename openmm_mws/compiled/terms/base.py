@@ -1,6 +1,7 @@
 """What all compiled forces share: reading an energy with its parameters, and calling the code written for it."""
 
 import abc
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -190,6 +191,7 @@ class Term(abc.ABC):
         self._pushing, self._summing = pushing.load(), summing.load()
         self._table, self._constants = energy.table, energy.constants
         self._box, self._address = box_of(None), 0
+        self._packed: tuple[loop.Call, NDArray[np.int64]] | None = None
 
     def set_box(self, box: Array) -> None:
         self._box = box_of(box if self._periodic else None)
@@ -202,14 +204,18 @@ class Term(abc.ABC):
     def _listing(self, points: Array, order: Order) -> tuple[lists.Listing, Array]:
         """Return the members that push, without renewing them, and their table."""
 
-    def call(self, points: Array, order: Order) -> loop.Call:
+    def call(self, points: Array, order: Order) -> NDArray[np.int64]:
+        """Return its `loop.packed` call, which holds until it is next used."""
         listing, table = self._listing(points, order)
         own = table, self._constants, self._rooms
         if not self._address:
             first = self._board, points, points, listing.near, order.particles
             self._address = loop.address_of(self._pushing, *first, *own, self._constants, self._box, self._limit, 1.0)
         switch = -1 if self._switch is None else self._switch
-        return loop.Call(self._address, self.group, switch, listing, *own, self._box, self._limit)
+        call = loop.Call(self._address, self.group, switch, listing, *own, self._box, self._limit)
+        if self._packed is None or not all(map(operator.is_, call, self._packed[0])):
+            self._packed = call, loop.packed(call)
+        return self._packed[1]
 
     def add(self, points: Array, forces: Array | None, order: Order, values: Array) -> float:
         """Add to `forces`, or return the energy if there are none. `values` begins with the Context's parameters."""
