@@ -70,6 +70,7 @@ def _reinitialize(original: Method, context: openmm.Context, preserveState: bool
         periodicity.refuse_mixed(context.getSystem(), context.getPlatform().getName())
         host.watching(lambda: original(context, preserveState))
         sensing.note_made(context)
+        periodicity.refuse_wrapped_fields(context)
         return
     for member in binding.members:
         making.prepare(member, context.getSystem(), bound=True)

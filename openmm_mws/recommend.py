@@ -17,6 +17,7 @@ from .contexts.internals import plain_step
 from .contexts.weights import WeightReader
 from .dynamics import chebyshev, variables
 from .errors import blown_up
+from .noise.sampled import resonant_step
 from .trial import LOOKS, Trial
 
 #: The share of the limit of stability that is used. The stiffest moment of a long run is stiffer than a trial's.
@@ -30,7 +31,7 @@ _BARRIER = 0.1
 #: The fewest steps in the shortest time of a drive or a colored bath. With `_SLOW` of them the stiff modes follow the
 #: noise so closely that they need not be resolved, and stages may hold it fixed.
 _RESOLVED, _SLOW = 4, 50
-#: A bath that would change this often within a step is as good as white.
+#: A mode of the bath that would change this often within a step is as good as white.
 _WHITE = 10
 #: A step may move a particle by this share of the shortest constraint. OpenMM cannot restore one that has turned far.
 _TURN = 0.15
@@ -94,8 +95,7 @@ def _longest_steps(
 
     bath = reader.forcing.bath.noise.fastest_rate if variables.has_bath(integrator) else 0
     rates = [rate for rate in (bath, reader.forcing.fastest_rate(bath=False)) if rate]
-    ringing = reader.forcing.bath.noise.resonant_step if bath else math.inf
-    ringing = min([ringing, *(drive.longest_step for drive in reader.forcing.drives)])
+    ringing = min(map(resonant_step, reader.forcing.sources(bath=bool(bath))), default=math.inf)
     slow = min(1 / (_SLOW * max(rates)), ringing) if rates else math.inf
     fastest = min(stiffness, frequency if reader.recipe.inertial else math.inf)
     stable = 2 * _MARGIN / fastest if fastest else math.inf
@@ -108,8 +108,9 @@ def _longest_steps(
         single = min(single, max(_BARRIER / trial.instability, coasting))
     if drives := reader.forcing.fastest_rate(bath=False):
         single = min(single, 1 / (_RESOLVED * drives))
-    if 0 < bath * single < _WHITE:
-        single = min(single, 1 / (_RESOLVED * bath))
+    for rate in np.sort(reader.forcing.bath.noise.rates) if bath else ():
+        if rate * single < _WHITE:
+            single = min(single, float(1 / (_RESOLVED * rate)))
     options = {1: single}
     if stiffness and not reader.recipe.inertial:
         smooth = min(slow, rigid, sensed, trial.step_for(2, _SLOW_BEND))

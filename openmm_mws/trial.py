@@ -15,7 +15,6 @@ from .contexts.binding import Binding
 from .contexts.weights import WeightReader
 from .drives.base import numbers_of
 from .dynamics import variables
-from .forces import kinds_in
 
 #: In a step, steering may turn a swimmer at right angles to it by this angle, and a speed factor change by this share.
 _STEERED, _SENSED = 0.05, 0.07
@@ -64,8 +63,7 @@ class Trial:
         self._factors: Any = 0.0
         #: The fastest rate of steering, and along the displacements u the sums of u², k u² and w² u².
         self._pace, self._curl = 0.0, np.zeros(3)
-        written = (force for force in binding.record.forces if "mws_" in (force.xml or "") and not force.hidden)
-        self._has_curl = any(kinds_in(force.copy()) for force in written if not force.opaque)
+        self._has_curl = binding.record.active
         for look in range(self._looks):
             factors = [self._sensed(binding, integrator, advance)]
             start, ends = reading.positions(self._context), []
@@ -103,8 +101,8 @@ class Trial:
 
     def step_to_sense(self) -> float:
         """Return the step that resolves the steering, and the changes of what the swimmers sense."""
-        changing = (sums for sums in self._factors.T if sums[1:].any())
-        steps = [self._time_of(_SENSED, np.sqrt(sums[1:] / sums.max()), 1) for sums in changing]
+        changes = [np.sqrt(sums[1:] / sums.max()) for sums in self._factors.T if sums[1:].any()]
+        steps = [self._time_of(_SENSED, change, self._power_of(change)) for change in changes]
         return min([_STEERED / self._pace if self._pace else math.inf, *steps])
 
     def step_to_circle(self) -> float:
@@ -187,6 +185,14 @@ class Trial:
         """Return the means (times, kinds) of `squares` (times, N) over the `chosen` particles."""
         kinds = np.unique(self._kinds[chosen], return_inverse=True)[1]
         return np.array([np.bincount(kinds, row[chosen]) for row in squares]) / np.bincount(kinds)
+
+    def _power_of(self, change: Array) -> float:
+        """Return how a change grows with the time: from linearly, if all is smooth, to a fourth root at a jump."""
+        if len(change) < 2 or change[0] < _SENSED:
+            return 1.0
+        # Under the averaged scheme, a particle has diffused for about half a step less than the time.
+        first, second = self._times[:2] - self._reader.memory * self._reader.dt
+        return float(np.clip(np.log(max(change[1] / change[0], 1)) / np.log(second / first), 0.25, 1))
 
     def _time_of(self, wanted: float, found: Array, power: float) -> float:
         """Return when something that was `found` at the trial's times, and grows as their `power`, is as `wanted`."""

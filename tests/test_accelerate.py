@@ -340,3 +340,17 @@ def test_steps_without_positions_are_refused_each_time(measured):
     for _ in range(2):
         with pytest.raises(openmm.OpenMMException, match="positions have not been set"):
             sim.step(5)
+
+
+@pytest.mark.slow
+def test_a_thousand_forces_share_one_loop_and_a_later_constraint_is_refused():
+    system = s.particles(2)
+    for i in range(1001):
+        system.addForce(s.external(2, f"{2 + i / 8}*x"))
+    sim = s.simulation(system, s.integrator(s.BASIC["white"], temperature=0), "compiled")
+    sim.step(2)
+    assert s.positions(sim)[0, 0] == pytest.approx(-0.02 * 1001 * (2 + 500 / 8) / s.XI)
+    system.addConstraint(0, 1, 1)
+    sim.context.reinitialize()
+    with pytest.raises(ValueError, match="cannot be compiled for a System with constraints"):
+        mws.accelerate(sim)

@@ -258,3 +258,27 @@ def test_a_global_parameter_named_f_is_refused_where_it_would_replace_the_force(
     motors.addGlobalParameter("f", 2)
     with pytest.raises(ValueError, match="would hide the integrator's own 'f'"):
         s.simulation(chains(1, 2, 3, motors), s.integrator(), "OpenCL").step(1)
+
+
+@pytest.mark.slow
+def test_particles_that_coincide_do_not_push_each_other():
+    system, pairs = s.particles(3), mws.ActivePairForce("2 - r", "1")
+    for _ in range(3):
+        pairs.addParticle()
+    system.addForce(pairs)
+    ends = []
+    for platform in ("Reference", "compiled"):
+        sim = s.simulation(system, s.integrator(WHITE, temperature=0), platform, [[0, 0, 0], [0, 0, 0], [1, 0, 0]])
+        sim.step(1)
+        ends.append(s.positions(sim))
+    np.testing.assert_allclose(*ends, atol=1e-12)
+
+
+def test_a_system_that_is_no_longer_the_contexts_is_not_minimized():
+    system, pull = s.particles(1), mws.ActiveExternalForce("0.1", "0", "0")
+    system.addForce(well := s.external(1, "(x - 1)^2"))
+    system.addForce(pull)
+    sim = s.simulation(system, s.langevin())
+    well.setEnergyFunction("(x - 5)^2")
+    with pytest.raises(ValueError, match="changed after the Context was made"):
+        sim.minimizeEnergy()

@@ -225,15 +225,18 @@ def test_the_recommended_step_suits_the_particles_that_feel_the_force_and_turns_
     assert 0.05 < np.sqrt(5 * s.KT / s.XI * dt.stepSize._value) / 0.3 < 0.2
 
 
-@pytest.mark.parametrize("role", ["bath", "drive"])
+@pytest.mark.parametrize("role", ["bath", "drive", "filtered"])
 def test_the_recommended_step_keeps_the_power_of_a_noise_that_rings(role):
     """Four steps in its shortest time would give it a third less."""
     noise = mws.LinearNoise([[0.05, -5], [5, 0.05]], [1, 0], [0.6, 1])
-    options = {"noise": noise} if role == "bath" else {"noise": WHITE, "activity": mws.ActiveNoise(noise, speed=1)}
-    sim = s.simulation(s.wells(20, k=0.1), s.integrator(dt=0.005, **options))
+    if role == "filtered":
+        noise = mws.LinearNoise([[0.05, -5, 0], [5, 0.05, 0], [0, -2000, 2000]], [1, 0, 0], [0, 0, 1])
+    options = {"noise": WHITE, "activity": mws.ActiveNoise(noise, speed=1)} if role == "drive" else {"noise": noise}
+    with pytest.warns(mws.ReliabilityWarning, match="damps a resonance of the noise"):
+        sim = s.simulation(s.wells(20, k=0.1), s.integrator(dt=0.02, **options))
     dt = mws.recommendStep(sim, 100).stepSize._value
     assert SampledNoise(noise, dt).variance / dt == pytest.approx(noise.correlation(0), rel=0.012)
-    assert dt > 0.005
+    assert dt > (3e-5 if role == "filtered" else 0.005)
     assert mws.LinearNoise([[0.004, 25], [-1, 0]], [1, 0], [1, 5]).spectrum(5.0) > 1e6
 
 

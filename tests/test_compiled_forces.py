@@ -205,3 +205,14 @@ def test_a_users_text_never_reaches_python(monkeypatch):
     assert_equals_openmm(force, 9 * np.eye(3), [np.eye(3)])
     assert len(sources) == 2
     assert "__import__" not in "".join(sources)
+
+
+@pytest.mark.parametrize("tilt", [0, 2.5])
+@pytest.mark.parametrize("height", [0, 3, 12])
+def test_a_layer_that_is_flat_but_for_rounding_keeps_its_pairs_on_a_face_of_the_box(height, tilt):
+    random, box = np.random.default_rng(s.seed()), np.array([[12.0, 0, 0], [0, 12, 0], [tilt, -tilt, 12]])
+    points = np.column_stack([12 * random.random((200, 2)), height + 1e-12 * random.normal(size=200), np.zeros(200)])
+    pairs = Neighbours(Team(1).board, 1.2, box, np.zeros((0, 2), int), 200).pairs(points, Order(np.arange(200)))
+    apart = (points[:, None, :2] - points[:, :2] + 6) % 12 - 6
+    near = np.argwhere(np.triu(np.linalg.norm(apart, axis=2) < 1.2, 1))
+    assert set(map(tuple, near)) <= set(map(tuple, np.sort(pairs)))

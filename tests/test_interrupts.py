@@ -69,8 +69,9 @@ def assert_equals_brute_force(reporter, end):
 def test_an_interrupt_at_any_line_of_a_report_loses_nothing(attached, error, every, tmp_path):
     """The report at step 405 is the one that joins the blocks in pairs. It also writes both files.
 
-    The two drivers take alternate lines.
+    The two drivers take alternate lines. Once any Context has been accelerated, all calls pass through the door.
     """
+    assert mws.contexts.internals._door_works()
     twin()
     sim, reporter = make(), make_reporter()
     s.measure(sim, 402, reporter)
@@ -86,9 +87,9 @@ def test_an_interrupt_at_any_line_of_a_report_loses_nothing(attached, error, eve
         assert_equals_brute_force(reporter, 410)
         return lines
 
-    lines = s.each_line(run(0))
+    lines = s.each_line(seen := run(0))
     assert len(lines) > 500
-    for line in lines[attached::every]:
+    for line in [*lines[attached::every], *(line for line in lines if seen[line - 1][0].co_name == "_admitted")]:
         run(line)
 
 

@@ -103,6 +103,8 @@ def test_gsd_and_freud_read_back_what_the_context_had(platform, dimensions, tmp_
         mws.accelerate(sim)
     sim.reporters.append(mws.GSDReporter(tmp_path / "run.gsd", 50, types=["Cα", "=small"] * 20))
     seen = []
+    with gsd.hoomd.open(tmp_path / "run.gsd") as trajectory:
+        assert not len(trajectory)
     for _ in range(3):
         sim.step(50)
         seen.append((s.positions(sim), sim.integrator.getOrientations(), sim.integrator.getActiveForces()._value))

@@ -214,3 +214,38 @@ def test_the_warning_of_a_weightless_particle_points_to_it():
 def test_bad_probes_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def dimers(force, masses, *springs, temperature=s.TEMPERATURE, platform="compiled"):
+    system, bonds = (
+        s.particles(120, masses * 60),
+        mws.ActiveBondForce(*springs) if springs else openmm.CustomBondForce("2*r^2"),
+    )
+    for i in range(0, 120, 2):
+        bonds.addBond(i, i + 1)
+    system.addForce(bonds)
+    stepper = s.integrator(WHITE, 0.01, temperature=temperature, dimensions=2, activity=mws.Probe(force, 6))
+    return s.simulation(system, stepper, platform, np.random.default_rng(s.seed()).normal(size=(120, 3)) * [1, 1, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["unlike", "not reciprocal"])
+def test_a_probe_that_stirs_through_a_bond_fails_its_check(kind):
+    """In both, the neighbour's Probe adds over a fifth to D, and the measured bead's own share is small."""
+    if kind == "unlike":
+        sim, subset = dimers(np.sqrt([0.2, 12] * 60) / 2, [0.2, 12]), None
+    else:
+        sim, subset = dimers(0.6, [4, 4], "17*r", "-3*r"), range(0, 120, 2)
+    result = s.measure(sim, 8000, mws.MobilityReporter(None, 25, 4, atomSubset=subset), settle=1000)
+    assert not result.checks["probe"].passed
+
+
+def test_a_probe_on_other_particles_is_a_drive():
+    sim = dimers([0, 0.8] * 60, [2, 2], platform="Reference")
+    with pytest.warns(UserWarning, match="The system is driven"):
+        s.measure(sim, 40, mws.MobilityReporter(None, 5, 0.2, atomSubset=range(0, 120, 2)))
+
+
+def test_bodies_that_forces_propel_at_zero_kelvin_may_outrun_a_weak_probe():
+    sim = dimers(1e-4, [2, 2], "1 + 9*(r - 1)", "1 - 9*(r - 1)", temperature=0, platform="Reference")
+    assert s.measure(sim, 40, mws.MobilityReporter(None, 5, 0.2)).msd.value[-1] > 0.01

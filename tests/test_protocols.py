@@ -545,3 +545,9 @@ def test_a_scan_warns_if_its_protocol_has_been_edited(tmp_path):
     scanned(4)
     with pytest.warns(mws.ReliabilityWarning, match=r"reporters differ from those.*of Protocol"):
         scanned(2)
+
+
+def test_the_msd_about_the_drift_of_one_body_is_the_unbiased_variance_of_its_replicas():
+    sims = [well(count=1) for _ in range(3)]
+    merged = mws.merge(s.measure(sim, 20, waiting(waitingTimes=[0], removeDrift=True)) for sim in sims)
+    assert merged.msd.value[0, -1] == pytest.approx(np.var([s.positions(sim) for sim in sims], axis=0, ddof=1).sum())

@@ -369,3 +369,18 @@ def test_two_systems_differ_whichever_comes_first():
     python, plain = walled(1e6, python=True), walled(1e6)
     assert differences(python, plain)
     assert differences(plain, python)
+
+
+def test_a_later_update_does_not_erase_the_doubt_about_an_earlier_one():
+    system, pairs = s.particles(2), openmm.CustomNonbondedForce("c1*c2*U(r)")
+    pairs.addPerParticleParameter("t")
+    pairs.addComputedValue("c", "1 + t")
+    pairs.addTabulatedFunction("U", openmm.Continuous1DFunction([3, 1, 0.5, 0], 0, 3))
+    for i in range(2):
+        pairs.addParticle([i])
+    system.addForce(pairs)
+    sim = s.simulation(system, s.integrator())
+    for value in ("3 + t", "1 + t"):
+        pairs.setComputedValueParameters(0, "c", value)
+        pairs.updateParametersInContext(sim.context)
+        assert "only some platforms" in mws.contexts.validity.binding_of(sim.context).record.forces[0].unseen

@@ -558,6 +558,23 @@ def test_fields_without_the_period_of_the_box_are_refused_on_a_gpu():
     with pytest.raises(ValueError, match=r"'step\(x\)' does not have the period"):
         begun(s.integrator(WHITE, 1e-4, activity=swim(speedFactor="step(x)"))).step(1)
     begun(s.langevin(1e-4), f"sin({2 * np.pi / (20 / 0.3) ** 0.5}*y)").step(1)
+    with pytest.raises(ValueError, match="does not have the period"):
+        begun(s.integrator(WHITE, 1e-4, activity=swim(speedFactor="1 + step(1e-4 - x^2 - y^2)"))).step(1)
+    waved = begun(s.integrator(WHITE, 1e-4, activity=swim(speedFactor=f"2 + sin({2 * np.pi / (20 / 0.3) ** 0.5}*y)")))
+    waved.step(1)
+    waved.context.setPeriodicBoxVectors(*9 * np.eye(3))
+    with pytest.raises(ValueError, match="does not have the period"):
+        waved.step(1)
+    later, outer, field = begun(s.langevin(1e-4)), openmm.CustomCVForce("u"), mws.ActiveExternalForce("-y", 0, 0)
+    field.addParticle(3)
+    outer.addCollectiveVariable("u", field)
+    later.system.addForce(outer)
+    with pytest.raises(ValueError, match="ActiveExternalForce does not have the period"):
+        later.context.reinitialize(preserveState=True)
+    crowded = begun(s.integrator(WHITE, 1e-4, activity=swim(steering=mws.NeighborAlignment(1, 4))))
+    crowded.context.setPeriodicBoxVectors(*7.9 * np.eye(3))
+    with pytest.raises(ValueError, match="cutoff of 4 nm, which is over half the box"):
+        crowded.step(1)
     sim = begun(s.integrator(WHITE, 1e-4, activity=Shaker(6, 0, sensing=True)))
     with pytest.raises(ValueError, match="drive that reads x does not have the period"):
         s.measure(sim, 20, mws.MobilityReporter(None, 10, 0.01))
@@ -606,3 +623,14 @@ def test_a_platform_that_misses_pairs_in_a_tilted_box_is_warned_of(monkeypatch):
         made("8.6.1")
         made("8.5", np.diag(np.diag(BOX)))
         made("8.5", platform="Reference")
+
+
+@pytest.mark.slow
+def test_the_advised_step_of_a_speed_factor_that_jumps_does_not_depend_on_the_present_one():
+    drive = mws.ActiveBrownian(2, 2, speedFactor="exp(-density)", sensing=mws.LocalDensity(1, periodic=True))
+    start = np.random.default_rng(s.seed()).random((400, 3)) * [30, 30, 0]
+    sim = s.simulation(
+        in_box(400, 30 * np.eye(3)), s.integrator(WHITE, 0.02, dimensions=2, activity=drive), "CPU", start
+    )
+    sim.integrator.setStepSize(first := mws.recommendStep(sim, 400).stepSize)
+    assert mws.recommendStep(sim, 400).stepSize / first == pytest.approx(1, abs=0.3)

@@ -324,3 +324,13 @@ def test_what_cannot_be_verified_is_refused():
     sim.context.setParameter("k", 1)
     with pytest.raises(ValueError, match=r"no longer the one that was measured.*contextParameters"):
         mws.verify(sim, reporter, progress=False)
+
+
+def test_a_short_lag_and_a_force_that_was_removed_do_not_stand_in_its_way():
+    system = s.particles(100)
+    system.addForce(s.external(100, "wall*x^2", wall=2))
+    sim = s.simulation(system, s.integrator(WHITE), "compiled")
+    system.removeForce(0)
+    sim.context.reinitialize(preserveState=True)
+    found = verified(sim, 960, mws.MobilityReporter(None, 3, 0.48), settle=0)
+    s.assert_agrees(found.realForce["mobility"], 1 / s.XI, within=0.01)

@@ -15,7 +15,6 @@ from ..contexts.binding import Binding, parts
 from ..contexts.internals import Need, address
 from ..contexts.record import ForceRecord
 from ..dynamics import variables
-from ..errors import script_level
 from . import run
 from .forces import Forces
 from .printing import NotCompilable
@@ -89,7 +88,7 @@ class Executor:
             if force.address not in self._named:
                 self._named.add(force.address)
                 message = f"The {self._name(force)} is left to OpenMM, which is slower: {reason}."
-                warnings.warn(message, RuntimeWarning, stacklevel=script_level())
+                warnings.warn(message, RuntimeWarning, stacklevel=4)
         return self._forces
 
     def _name(self, force: ForceRecord) -> str:
@@ -149,9 +148,7 @@ class Executor:
                 _refuse(binding)
             except ValueError as error:
                 self.admit(Need.CHANGE)
-                warnings.warn(
-                    f"From here on OpenMM takes the steps. {error}", RuntimeWarning, stacklevel=script_level()
-                )
+                warnings.warn(f"From here on OpenMM takes the steps. {error}", RuntimeWarning, stacklevel=1)
                 return False
         if self.stale or self._run is None or self._run.integrator is not integrator:
             self.admit(Need.ALL)

@@ -249,7 +249,7 @@ class Binding:
             self._running, self._once = None, []
             if self.executor is not None:
                 self.executor.stop()
-                raise_held(self.executor)
+            raise_held(self.executor)
 
         try:
             return surely(begin, end) if self.executor is None else handlers.caught(lambda: surely(begin, end))
@@ -307,7 +307,7 @@ class Binding:
             self.executor = None
         if member is not None:
             variables.refresh(member)
-            self._check_fields()
+            self._check_fields(member)
             if steps > 0 and address(member) not in self.stepped:
                 self._senses[address(member)].check(self.context)
                 self.note_groups()
@@ -327,13 +327,15 @@ class Binding:
                 self.context.setParameter(name, value)
             raise
 
-    def _check_fields(self) -> None:
+    def _check_fields(self, member: openmm.CustomIntegrator) -> None:
         """On a GPU, active fields and cutoffs must suit each box and parameters that they get."""
         if "fields" not in self.cache:
-            self.cache["fields"] = periodicity.has_box_rules(self.context)
+            sensed = is_gpu(self.context) and any(senses.fields for senses in self._senses.values())
+            self.cache["fields"] = sensed or periodicity.has_box_rules(self.context)
         if self.cache["fields"]:
-            now = self.record, dict(self.context.getParameters()), reading.box(self.context).tobytes()
+            now = self.record, dict(self.context.getParameters()), reading.box(self.context).tobytes(), address(member)
             if self.cache["fields"] != now:
+                self._senses[address(member)].check(self.context)
                 periodicity.refuse_long_cutoffs(self.context)
                 periodicity.refuse_wrapped_fields(self.context)
                 self.cache["fields"] = now

@@ -128,9 +128,11 @@ def _enter(item: Any) -> Any:
         return this
 
 
-def raise_held(keeper: Keeper) -> None:
+def raise_held(keeper: Keeper | None) -> None:
     """Let no such error outlive a call that takes steps, even one that ends in another error."""
-    error, keeper.held = keeper.held or vars(_unkept).pop("held", None), None
+    error = vars(_unkept).pop("held", None)
+    if keeper is not None:
+        error, keeper.held = keeper.held or error, None
     if error is not None:
         raise error
 

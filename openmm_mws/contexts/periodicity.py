@@ -8,7 +8,7 @@ import openmm
 from .._platforms import is_gpu
 from ..errors import ReliabilityWarning
 from ..forces import ActiveExternalForce, ActivePairForce, active_kind
-from ..perturbations.field import images_of
+from ..perturbations.field import images_of, points_in
 from ..perturbations.hidden import SENSOR
 from . import reading
 
@@ -39,7 +39,14 @@ def warn_of_missed_pairs(context: openmm.Context) -> None:
 def has_box_rules(context: openmm.Context) -> bool:
     """Tell whether `refuse_wrapped_fields` or `refuse_long_cutoffs` could ever refuse this Context."""
     system = context.getSystem()
-    return is_gpu(context) and bool(_ours(system) or ActiveExternalForce in map(active_kind, system.getForces()))
+    return is_gpu(context) and bool(_ours(system) or _fields_in(system.getForces()))
+
+
+def _fields_in(forces: list[openmm.Force]) -> list[openmm.Force]:
+    """Return the ActiveExternalForces, also those that are collective variables."""
+    outer = (force for force in forces if isinstance(force, openmm.CustomCVForce))
+    inner = [force.getCollectiveVariable(i) for force in outer for i in range(force.getNumCollectiveVariables())]
+    return [force for force in forces if active_kind(force) is ActiveExternalForce] + (inner and _fields_in(inner))
 
 
 def refuse_long_cutoffs(context: openmm.Context) -> None:
@@ -78,7 +85,7 @@ def refuse_wrapped_fields(context: openmm.Context) -> None:
     forces = system.getForces() if is_gpu(context) else []
     if not any(force.usesPeriodicBoundaryConditions() for force in _between_pairs(forces)):
         return
-    for field in (force for force in forces if active_kind(force) is ActiveExternalForce):
+    for field in _fields_in(forces):
         alone, box, count = openmm.System(), reading.box(context), system.getNumParticles()
         for _ in range(count):
             alone.addParticle(1)
@@ -88,7 +95,7 @@ def refuse_wrapped_fields(context: openmm.Context) -> None:
         for name in twin.getParameters():
             twin.setParameter(name, context.getParameter(name))
         found = []
-        for where in np.random.default_rng(0).random((1 + 500 // count, count, 3)) @ box:
+        for where in points_in(box, (1 + 1000 // count, count)):
             found.append([_forces_at(twin, where + shift) for shift in images_of(box)])
         here, *images = np.nan_to_num(np.swapaxes(found, 0, 1))
         # A field with a step may differ at a point or two that lie on it.

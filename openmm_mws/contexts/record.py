@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from .._arguments import bare
 from .._types import Array
+from ..forces import kinds_in
 from ..perturbations.hidden import SWITCH
 from . import updates
 from .internals import address
@@ -194,6 +195,12 @@ class Record:
     @functools.cached_property
     def unseen(self) -> bool:
         return any(force.unseen for force in self.forces)
+
+    @functools.cached_property
+    def active(self) -> bool:
+        """Whether some force is not a gradient."""
+        written = (force for force in self.forces if "mws_" in (force.xml or "") and not force.hidden)
+        return any(kinds_in(force.copy()) for force in written if not force.opaque)
 
     @functools.cached_property
     def periodic(self) -> bool:

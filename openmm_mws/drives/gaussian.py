@@ -91,7 +91,7 @@ class _Filtered(DriveProgram):
         self.start, self.advance, self.normals = steps.start(), steps.advance(), steps.normals
         self._amplitude = amplitude
         self.order, self.rate = min(source.order for source in sources_of(noise)), sampled.fastest_rate
-        self.longest_step = sampled.resonant_step
+        self.sources = sources_of(noise)
         # A step's force is like a mean over the step, and so a little smaller than that of an instant.
         instant = math.sqrt(variance / sampled.variance if variance < math.inf else 1 / frame.dt)
         held, now = frame.name("held"), frame.name("now")

@@ -1,5 +1,6 @@
 """A drive's steps, and the place in an integrator that they are written for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from .._types import Array, Value
 from ..noise.carriers import Carrier
 from ..noise.program import Step
+from ..noise.source import Source
 from .sensors import Sensor
 
 #: A particle's friction ξ, in an integrator's expressions.
@@ -83,8 +85,8 @@ class DriveProgram:
     held: str = ""
     #: How often the force must be differentiated to give white noise.
     order = 1
-    #: The longest step that resolves it, if its `rate` alone would allow a longer one.
-    longest_step = np.inf
+    #: The Gaussian noise that it follows, if any.
+    sources: Sequence[Source] = ()
     direction: str | None = None
     kick: Kick | None = None
     #: Which of x and v it reads. `program_of` finds that.

@@ -67,7 +67,7 @@ class _Shared(DriveProgram):
         modes = [NoiseProgram(sampled, owner=f"a{frame.index}_", copy=f"_{k}") for k in range(loadings.shape[1])]
         self._size = np.linalg.norm(loadings, axis=1) / math.sqrt(variance)
         self.order, self.rate = min(source.order for source in sources_of(noise)), sampled.fastest_rate
-        self.longest_step = sampled.resonant_step
+        self.sources = sources_of(noise)
         self._count, mixed = frame.name("count"), frame.name("mixed")
         self._axes = {
             frame.name(f"normal{a}"): self.array(f"axis{a}", np.eye(3)[None, a]) for a in range(frame.dimensions)

@@ -10,6 +10,7 @@ from ..drives import Drive, Frame
 from ..drives.checking import draws, program_of
 from ..noise.program import NoiseProgram, Step
 from ..noise.sampled import SampledNoise
+from ..noise.source import Source
 from .recipe import Recipe
 
 
@@ -45,6 +46,11 @@ class Forcing:
     def fastest_rate(self, *, bath: bool = True) -> float:
         """Return the fastest rate at which any of the forces changes, with or without that of the `bath`."""
         return max([self.bath.noise.fastest_rate if bath else 0, *(drive.rate for drive in self.drives)])
+
+    def sources(self, *, bath: bool) -> list[Source]:
+        """Return the Gaussian noises of the drives, with or without those of the `bath`."""
+        own = [each.source for each in self.bath.noise.sources] * bath
+        return own + [source for drive in self.drives for source in drive.sources]
 
     def start(self) -> list[Step]:
         return _draws_first([self.bath.start(), *(drive.start for drive in self.drives)])

@@ -20,6 +20,7 @@ from .._types import Array
 from ..drives import Drive, DriveProgram, Frame
 from ..drives.base import numbers_of
 from ..errors import ReliabilityWarning
+from ..noise.sampled import overdamping, resonant_step
 from .forcing import Forcing
 from .program import STARTED
 from .recipe import Recipe, checksum
@@ -31,6 +32,8 @@ MEMORY = 0.45
 SMOOTH = 0.02
 #: One for which that is above this changes too much in a step to be held over stages.
 FAST = 0.2
+#: A step that adds over this share to the damping of a resonance is warned of.
+OVERDAMPED = 0.05
 
 #: Above zero, the length of an array that was given before there was a Context. See `store_key` for the rest.
 _SPARE = "mws_unchecked_count"
@@ -230,6 +233,14 @@ def derive_coefficients(integrator: openmm.CustomIntegrator) -> None:
     # The step size goes last, so that an interrupt leaves the work to be done again.
     for name, value in (forcing.coefficients | {"mws_memory": memory, "mws_dt": dt}).items():
         integrator.setGlobalVariableByName(name, value)
+    sources = forcing.sources(bath=has_bath(integrator))
+    if (share := max((overdamping(source, dt) for source in sources), default=0)) > OVERDAMPED:
+        warnings.warn(
+            f"A step of {dt:g} ps damps a resonance of the noise {share:.0%} more than it should be, which takes power "
+            f"from it. Use a step of at most {min(map(resonant_step, sources)):.2g} ps, or check the result at half.",
+            ReliabilityWarning,
+            stacklevel=4,
+        )
     if recipe.stages > 1 and (fastest := forcing.fastest_rate(bath=has_bath(integrator))) * dt > FAST:
         kind = "is white in part or whole" if fastest == math.inf else f"changes within {1 / (fastest * dt):.2g} steps"
         warnings.warn(

@@ -110,8 +110,9 @@ class ActiveExternalForce(_Written, openmm.CustomExternalForce):
 
     GPU platforms move particles back into a periodic box as they run, so there it must have the period of the box.
 
-    >>> ActiveExternalForce("-omega*y", "omega*x", "0").addGlobalParameter("omega", 2)
-    0
+    >>> flow = ActiveExternalForce("-omega*y", "omega*x", "0")
+    >>> flow.addGlobalParameter("omega", 2), flow.addParticle(7)  # It acts only on the particles that are added.
+    (0, 0)
     """
 
     _head = "-" + " - ".join(f"({axis} - mws_{axis})*mws_f{axis}" for axis in AXES)

@@ -64,15 +64,26 @@ def explicit_share(decay: float) -> float:
     return 0.5 - decay / 12 if decay < 1e-3 else 1 / decay + math.exp(-decay) / math.expm1(-decay)
 
 
-def resonant_step(source: Source) -> float:
-    """Return the step at which the recursion damps a resonance 1% more than it should, if it has a sharp one.
-
-    With the fastest rate ℓ, θ is ℓ dt/12 below 1/2. That adds ℓ (ω dt)²/12 to the damping of a pole of frequency ω.
-    """
+def _ringing(source: Source) -> tuple[Array, Array]:
+    """Return the frequency ω and the damping of each pole that swings further than it decays."""
     poles = np.linalg.eigvals(source.first_order()[0]) if source.order else np.ones(1)
-    added = np.max(np.abs(poles).max() * poles.imag**2 / (12 * poles.real))
-    # Four steps in the shortest time resolve a broad one.
-    return math.sqrt(0.01 / added) if added > 0.01 * (4 * np.abs(poles).max()) ** 2 else math.inf
+    sharp = poles[poles.imag > 1.1 * poles.real]
+    return sharp.imag.astype(float), sharp.real.astype(float)
+
+
+def overdamping(source: Source, dt: float) -> float:
+    """Return the largest share by which the recursion damps a resonance too much. It adds (1/2 - θ) ω² dt to that."""
+    omega, damping = _ringing(source)
+    if not omega.size:
+        return 0.0
+    return float((0.5 - explicit_share(source.rates.max() * dt)) * dt * np.max(omega**2 / damping))
+
+
+def resonant_step(source: Source) -> float:
+    """Return a step at which the `overdamping` is at most 1%. With the fastest rate ℓ, 1/2 - θ is below ℓ dt/12."""
+    omega, damping = _ringing(source)
+    least = np.min(damping / omega**2, initial=math.inf)
+    return max(math.sqrt(0.12 * least / source.rates.max()), 0.02 * least) if omega.size else math.inf
 
 
 def _discrete_polynomial(source: Source, dt: float) -> Array:
@@ -109,8 +120,8 @@ class SampledNoise:
         self.sources = [SampledSource(source, dt) for source in sources_of(noise)]
         #: The highest time derivative in the response formula: the paper's n'.
         self.order = max(source.order for source in sources_of(noise) if source.weighted)
-        self.fastest_rate = float(max(source.rates.max() for source in sources_of(noise)))
-        self.resonant_step = min(map(resonant_step, sources_of(noise)))
+        self.rates = np.concatenate([source.rates for source in sources_of(noise)])
+        self.fastest_rate = float(self.rates.max())
         channels, wiener, free = [], [], []
         for sampled, share in zip(self.sources, shares(sources_of(noise)), strict=True):
             source, scale = sampled.source, sampled.scale

@@ -63,14 +63,20 @@ def images_of(box: Array) -> Array:
     return np.vstack([np.zeros(3), *(count * box for count in (1, -1, 7, -7))])
 
 
+def points_in(box: Array, shape: tuple[int, ...]) -> Array:
+    """Return places at which to try a field. Half crowd towards the origin, about which a small feature is written."""
+    random = np.random.default_rng(0)
+    return random.random((*shape, 3)) * np.minimum(10 ** random.uniform(-4, 4, (*shape, 1)), 1) @ box
+
+
 def refuse_aperiodic(texts: Sequence[str], context: openmm.Context) -> None:
     """Raise ``ValueError`` if the platform wraps positions and an expression changes with that, at any density."""
     if not texts or not wraps_positions(context):
         return
-    box, random = bare(context.getState().getPeriodicBoxVectors(asNumpy=True)), np.random.default_rng(0)
-    points = random.random((4096, 3)) @ box + images_of(box)[:, None]
+    box = bare(context.getState().getPeriodicBoxVectors(asNumpy=True))
+    points = points_in(box, (8192,)) + images_of(box)[:, None]
     given = dict(zip(AXES, np.moveaxis(points, 2, 0), strict=True)) | {
-        "density": np.geomspace(1e-3, 1e3, 16).repeat(256)
+        "density": np.geomspace(1e-3, 1e3, 16).repeat(512)
     }
     for text in texts:
         values = np.broadcast_to(evaluate(parse(text), given), points.shape[:2]).reshape(len(points), 16, -1)

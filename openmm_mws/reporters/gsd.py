@@ -52,7 +52,7 @@ class GSDReporter:
         self._fixed: tuple[Any, dict[str, Any], dict[str, Any]] | None = None
         hoomd()
         self.path.open("ab" if append else "wb").close()
-        self.frames()
+        self._open().close()  # This gives an empty file its header, and refuses one that is no trajectory.
 
     def _open(self) -> Any:
         try:

@@ -172,8 +172,12 @@ class _Sampler(Sampler):
             self.parameters |= {
                 "freeMobilities": [bodies.free_mobilities(each).tolist() for each in subject.readers],
                 "weightless": weightless,
-                "driven": any(acts.any() for i, acts in enumerate(reader.driven()) if i != reader.recipe.probe),
+                # A Probe on other particles stirs these like any drive, and its share cannot be taken out.
+                "driven": any(
+                    acts.any() for i, acts in enumerate(reader.driven()) if i != reader.recipe.probe or not probed
+                ),
                 **({"probe": reader.recipe.probe} if probed else {}),
+                **({"reciprocal": False} if probed and (reader.record.active or reader.forcing.sensors) else {}),
             }
         sums = mobility_sums(reader.recipe.to_json() | self.parameters, steady=subject.steady)
         dofs, kind = bodies.count * reader.dimensions, probe.Estimator if probed else mobility.Estimator

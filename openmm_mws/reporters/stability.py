@@ -31,7 +31,11 @@ class Stability:
         """Let particles go as far as they may under a reader's temperature and drives, if that is further."""
         moving, time = reader.masses > 0, self._interval * reader.dt
         impulse = np.sqrt(2 * reader.xi * BOLTZMANN * reader.temperature * time)
-        impulse += sum(drive.impulse(reader.xi, time) for drive in reader.forcing.drives)
+        driven = [drive.impulse(reader.xi, time) for drive in reader.forcing.drives]
+        # If nothing but a Probe stirs the particles, it is the forces that move them, and no distance is too far.
+        if not impulse.any() and not any(each.any() for i, each in enumerate(driven) if i != reader.recipe.probe):
+            self._reach = np.finfo(float).max if reader.recipe.probe is not None else self._reach
+        impulse += sum(driven)
         self._reach = (BLOW_UP_FACTOR * impulse[moving] / reader.xi[moving]).max(initial=self._reach)
 
     def check_motion(self, before: Array, after: Array) -> None:

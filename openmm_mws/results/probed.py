@@ -32,6 +32,8 @@ class Probed:
         self._hold = parameters["activity"][index]["holdTime"]
         self._probing = Probing(sums, means, 1 + index, centred="removeDrift" in parameters)
         self._stirring, self._coasting = _scales(parameters)
+        #: Under forces that are not reciprocal, a body may follow another's Probe as readily as a free one its own.
+        self._least = 0.0 if parameters.get("reciprocal", True) else self._free
         self.share = self._probing.share()
         self._diffusion = mobility.slope(self.share, time, 0.5, 1).value / 2
 
@@ -66,7 +68,7 @@ class Probed:
         held = self._hold**2 * (self._spread(last) - self._spread(first)) / (last - first)
         with np.errstate(divide="ignore", invalid="ignore"):
             # A body's own share is μ² f² times that time. All probes together have at most μ times the largest f²/ξ.
-            most = np.ravel(np.fmax(taken, held * self._stirring * np.abs(mobility)))
+            most = np.ravel(np.fmax(taken, held * self._stirring * np.fmax(np.abs(mobility), self._least)))
             shares, left = np.ravel(taken / np.maximum(diffusion, 0)), np.ravel(diffusion)
         worst = int(np.argmax(most - LARGEST_SHARE * left))
         if not most[worst] > LARGEST_SHARE * left[worst]:

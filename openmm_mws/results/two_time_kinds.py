@@ -57,7 +57,7 @@ class TwoTimeMobility(TwoTimeResult):
         weightless = parameters.get("weightless")
         tensor = replicas.chi(parts, mobility.WholeEstimator(sums, 0), controlled=parameters["controlVariate"])
         tensor, means = tensor.map(lambda c: c * np.nan) if weightless else tensor, parts.mean(parts.sums)
-        outer = mobility.displacements(sums, means)[1] if parameters.get("removeDrift") else sums.of(means, "outer")
+        outer = replicas.covariance(parts, sums) if parameters.get("removeDrift") else sums.of(means, "outer")
         self._chi = tensor.map(lambda c: np.einsum("...aa->...", c) / c.shape[-1])
         msd = outer.map(lambda m: np.einsum("...aa->...", m))
         self._spread = msd.map(lambda m: m / (2 * sums.axes))

@@ -43,8 +43,8 @@ class Estimate:
     def __str__(self) -> str:
         if np.iscomplexobj(self.value):
             return f"({self.real}) + ({self.imag})i"
-        if not np.ndim(self.value) and np.isnan(self.error):
-            return f"{self.value:.4g} ± nan"
+        if not np.ndim(self.value) and not np.isfinite(self.error):
+            return f"{self.value:.4g} ± {self.error}"
         if np.ndim(self.value) or not 0 < self.error < np.inf:
             return f"{self.value} ± {self.error}"
         digits = max(0, 1 - int(np.floor(np.log10(self.error))))

@@ -57,6 +57,17 @@ def chi(parts: Parts, estimator: mobility.WholeEstimator, *, controlled: bool) -
     return parts.mean(found)
 
 
+def covariance(parts: Parts, sums: mobility.Sums) -> Average:
+    """Return that of the displacement about its mean, (waiting times, lags, axes, axes).
+
+    The square of a measured mean includes its own variance. Each part's mean times that of the others does not.
+    """
+    mean, about_mean = mobility.displacements(sums, parts.mean(parts.sums))
+    others = sums.view(np.where(parts.elsewhere > 0, parts.others, parts.mean(parts.sums).value), "mean")
+    product = parts.mean(sums.view(parts.sums, "mean")[..., None] * others[..., None, :]).value
+    return about_mean + (mean.value[..., None] * mean.value[..., None, :] - (product + product.swapaxes(-1, -2)) / 2)
+
+
 def response_of(parts: Parts) -> Average:
     """Return the response, (waiting times, lags, components), from the sums of `response.products` for one weight."""
     slope, intercept = response.forecast(parts.others)

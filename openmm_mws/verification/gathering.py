@@ -38,6 +38,8 @@ _TRIAL, _TRIALS = 2000, 8
 _REWINDING = 10, 200
 #: The fewest longest lags that the run at half the step must measure for.
 _FEWEST_LAGS = 4
+#: With fewer pairs of runs, one of the two strengths would have too few for an error.
+_FEWEST_PAIRS = 12
 
 
 def gather(source: Any, reporter: Any, *, steps: Any, strength: Any, progress: bool) -> tuple[Any, Evidence]:
@@ -125,7 +127,7 @@ class _Runs:
         elif experiment is not None:
             pulling = Pulling(recorder, experiment, self._result.time, self._advance)
             cost = 2 * self._lag + _REWINDING[recorder.binding.executor is not None]
-            pairs, chosen = max(self._left // cost, 3), strength or self._default_strength()
+            pairs, chosen = max(self._left // cost, _FEWEST_PAIRS), strength or self._default_strength()
             found = Evidence(
                 self._length, half_step, longest, *pulling.measure(pairs, chosen, self._wandering), not strength
             )
@@ -146,7 +148,9 @@ class _Runs:
     def _refuse_changes(self, binding: Binding) -> None:
         subject = Subject.of(binding, None)
         now = conditions.describe(binding, subject.integrator, subject.readers[0].recipe, subject.readers[0])
-        then = self._result.parameters
+        then = self._result.parameters.copy()
+        # A Force that was removed may have left its parameters in the user's Context.
+        then["contextParameters"] = {name: then["contextParameters"].get(name) for name in now["contextParameters"]}
         if different := differences({key: then.get(key) for key in now}, now | {"noise": then["noise"]}):
             raise ValueError(
                 f"The Simulation is no longer the one that was measured: it differs in {'; '.join(different)}. "

@@ -201,7 +201,8 @@ class Verification:
             advice += " If only the weights' mobility is off, do not trust that."
         check = self._compared("force", subject, "force differs", advice)
         if not check.passed and "force differs" not in self.flags and "probe" not in self._result.checks:
-            hint = "A larger force on the Probe is less noisy, and the weights alone are verified best without one."
+            hint = "A larger force on the Probe is less noisy."
+            hint += " The weights alone are verified best without one." * (not self._result.parameters["weightless"])
             return Check(False, check.statistic, f"{check.message} {hint}")
         diagonal = (
             pair for name, pair in self._pairs["force"].items() if re.fullmatch(r"diffusion(Tensor_(.)\2)?", name)
