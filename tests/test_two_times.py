@@ -198,7 +198,7 @@ def expected(noise, protocol, result):
     ],
 )
 def test_a_trap_has_its_exact_curves_under_a_protocol(noise, protocol, platform):
-    count = 3000
+    count = 3000 * (1 + (noise == "ou"))
     if protocol == "periodic":
         result = trap(count // 5, noise, protocol, platform, cycles=40)
         assert result.checks["settled"].passed
