@@ -62,7 +62,7 @@ class Run:
             except BaseException:
                 self.stop()
                 raise
-            context.setStepCount(int(self.state.place[Place.STEP_COUNT]))
+            self.state.store_clock(context)
             self.given = Need.STEP_COUNT
         if self.given < Need.MOTION <= need:
             self.state.store_motion(context)

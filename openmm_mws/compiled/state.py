@@ -105,9 +105,12 @@ class State:
     def _scalar(self, name: str) -> float:
         return float(self.values[self._program.scalars.index(name)])
 
-    def store_motion(self, context: openmm.Context) -> None:
-        """Write all that the program can change of the Context itself, but for the step count."""
+    def store_clock(self, context: openmm.Context) -> None:
+        context.setStepCount(int(self.place[Place.STEP_COUNT]))
         context.setTime(self._scalar("time()"))
+
+    def store_motion(self, context: openmm.Context) -> None:
+        """Write all else that the program can change of the Context itself."""
         context.setPositions(self.read("x"))
         if "v" in self._program.written:
             context.setVelocities(self.read("v"))

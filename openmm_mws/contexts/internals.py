@@ -93,8 +93,9 @@ class Need(enum.IntEnum):
     """How much of a Context must be up to date for a call. Each includes those before it."""
 
     NOTHING = 0
+    #: The step count and the time.
     STEP_COUNT = 1
-    #: The time, positions, velocities and parameters.
+    #: The positions, velocities and parameters.
     MOTION = 2
     #: The integrator's variables.
     ALL = 3
@@ -164,7 +165,7 @@ def _look(need: Need | None, getter: Method, item: Any, *args: Any) -> Any:
         return getter(item, *args)
     if need is None:
         with_variables = not args or args[0] & (openmm.State.IntegratorParameters | openmm.State.Energy)
-        need = Need.ALL if with_variables else Need.MOTION
+        need = Need.ALL if with_variables else Need.MOTION if args[0] else Need.STEP_COUNT
     keeper.admit(need)
     return getter(this, *args)
 

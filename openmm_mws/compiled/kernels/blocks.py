@@ -32,8 +32,8 @@ def from_points(share: int, shares: int, blocks: Array, offset: int, points: Arr
     for b in range(*stretch(len(blocks), share, shares)):
         rows, part = blocks[b, offset:], flat[4 * LANES * b : 4 * LANES * (b + 1)]
         for i in range(len(part) // 4):
-            x, y, z, _ = cells_of(i)
-            rows[i], rows[i + LANES], rows[i + 2 * LANES] = part[x], part[y], part[z]
+            x, y, z, w = cells_of(i)  # The fourth is zero, and the loop is vectorized only if it reads that too.
+            rows[i], rows[i + LANES], rows[i + 2 * LANES] = part[x], part[y], part[z] - part[w]
 
 
 @jit
