@@ -17,7 +17,8 @@ from .contexts.internals import plain_step
 from .contexts.weights import WeightReader
 from .dynamics import chebyshev, variables
 from .errors import blown_up
-from .noise.sampled import resonant_step
+from .noise.sampled import distortion, resonant_step
+from .noise.source import Source
 from .trial import LOOKS, Trial
 
 #: The share of the limit of stability that is used. The stiffest moment of a long run is stiffer than a trial's.
@@ -35,6 +36,8 @@ _RESOLVED, _SLOW = 4, 50
 _WHITE = 10
 #: A step may move a particle by this share of the shortest constraint. OpenMM cannot restore one that has turned far.
 _TURN = 0.15
+#: The share by which the steps may misstate the spectrum of a noise.
+_DISTORTION = 0.03
 _MOST_STAGES = 4
 
 
@@ -90,12 +93,17 @@ def _longest_steps(
         raise blown_up(reader.dt, "the forces in the trial are not finite")
     lengths = [length for *_, length in binding.record.constraints]
     sensed = min(trial.step_to_sense(), trial.step_to_circle())
+    # A drive that reads x gives its own stiffness as its rate.
+    sensed = min(
+        [sensed, *(1 / (_RESOLVED * each.rate) for each in reader.forcing.drives if each.senses and each.rate)]
+    )
     if stiffness == 0 and not lengths and sensed == math.inf:
         return None
 
     bath = reader.forcing.bath.noise.fastest_rate if variables.has_bath(integrator) else 0
     rates = [rate for rate in (bath, reader.forcing.fastest_rate(bath=False)) if rate]
-    ringing = min(map(resonant_step, reader.forcing.sources(bath=bool(bath))), default=math.inf)
+    sources = reader.forcing.sources(bath=bool(bath))
+    ringing = min(map(resonant_step, sources), default=math.inf)
     slow = min(1 / (_SLOW * max(rates)), ringing) if rates else math.inf
     fastest = min(stiffness, frequency if reader.recipe.inertial else math.inf)
     stable = 2 * _MARGIN / fastest if fastest else math.inf
@@ -118,4 +126,13 @@ def _longest_steps(
             options[count] = max(
                 options.get(count, 0), min(_MARGIN * chebyshev.stability_limit(count) / stiffness, smooth)
             )
-    return options, stiffness
+    return {count: _undistorted(dt, sources, fastest) for count, dt in options.items()}, stiffness
+
+
+def _undistorted(dt: float, sources: list[Source], rate: float) -> float:
+    """Shorten a step until the noises' effect on motion that relaxes at that `rate` is right, by at most a million."""
+    for _ in range(60 if dt else 0):
+        if all(distortion(source, dt, rate) <= _DISTORTION for source in sources):
+            break
+        dt *= 0.8
+    return dt

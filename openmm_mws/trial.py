@@ -18,6 +18,8 @@ from .dynamics import variables
 
 #: In a step, steering may turn a swimmer at right angles to it by this angle, and a speed factor change by this share.
 _STEERED, _SENSED = 0.05, 0.07
+#: A weak pattern must be resolved too, so a field may change by this share of its standard deviation.
+_PATTERN = 0.15
 #: Under a force with a curl w and a stiffness k, a step spirals outwards and adds the share w² dt/2k to a variance.
 #: That may be this much. Where nothing is stiff, k is taken as the second number times w.
 _SPIRAL, _SOFTEST = 0.01, 0.1
@@ -61,9 +63,11 @@ class Trial:
 
         #: For each of the drives' `factors`, its summed square and those of its change in each time.
         self._factors: Any = 0.0
+        #: Their sums along each axis.
+        self._totals: Any = 0.0
         #: The fastest rate of steering, and along the displacements u the sums of u², k u² and w² u².
         self._pace, self._curl = 0.0, np.zeros(3)
-        self._has_curl = binding.record.active
+        self._curled = binding.record.active[:, None]
         for look in range(self._looks):
             factors = [self._sensed(binding, integrator, advance)]
             start, ends = reading.positions(self._context), []
@@ -73,6 +77,7 @@ class Trial:
                 factors.append(self._sensed(binding, integrator))
             changes = np.array([factors[0], *(each - factors[0] for each in factors[1:])])
             self._factors += np.sum(changes**2, axis=(2, 3))
+            self._totals += factors[0].sum(axis=1)
             binding.trial(functools.partial(self._measure, 2 * look // self._looks, start, ends))
 
     def _sensed(
@@ -101,7 +106,12 @@ class Trial:
 
     def step_to_sense(self) -> float:
         """Return the step that resolves the steering, and the changes of what the swimmers sense."""
-        changes = [np.sqrt(sums[1:] / sums.max()) for sums in self._factors.T if sums[1:].any()]
+        counted = [bool(drive.sensors) for drive in self._reader.forcing.drives for _ in drive.factors]
+        samples, changes = self._looks * np.count_nonzero(self._reader.masses), []
+        for sums, totals, sensed in zip(self._factors.T, self._totals, counted, strict=True):
+            varied = np.inf if sensed else (sums[0] - np.sum(totals**2) / samples) * (_PATTERN / _SENSED) ** 2
+            scale = min(sums.max(), varied) if varied > 1e-9 * sums[0] else sums.max()
+            changes += [np.sqrt(sums[1:] / scale)] if sums[1:].any() else []
         steps = [self._time_of(_SENSED, change, self._power_of(change)) for change in changes]
         return min([_STEERED / self._pace if self._pace else math.inf, *steps])
 
@@ -142,9 +152,11 @@ class Trial:
             after, middle = self._forces(end), self._forces((start + end) / 2)
             parts = end - start, reach * (after - before), reach * (after + before - 2 * middle)
             squares += [np.sum(part**2, axis=1) for part in parts]
-        if self._has_curl:  # Along the longest displacement, in which the soft modes count most, as they do for D.
-            moved = np.divide(ends[-1] - start, np.sqrt(mobility), out=np.zeros_like(start), where=mobility > 0)
-            self._add_curl(ends[-1], moved, np.sqrt(mobility))
+        # Along the longest displacement, in which the soft modes count most, as for D. Other particles are held.
+        if self._curled.any():
+            root = np.sqrt(mobility) * self._curled
+            moved = np.divide(ends[-1] - start, root, out=np.zeros_like(start), where=root > 0)
+            self._add_curl(ends[-1], moved, root)
         stiffest = self._largest(ends[-1], np.sqrt(mobility))
         self.stiffness = np.maximum(self.stiffness, stiffest)
         self.instability = max(self.instability, self._largest(ends[-1], np.sqrt(mobility), stiffest) - stiffest)

@@ -71,6 +71,22 @@ class Protocol:
             self.apply(simulation, simulation.currentStep)
 
 
+def thickened(seed, k):
+    held = {"k": k}
+
+    def thicken(simulation, step):
+        if step >= 5:
+            simulation.integrator.setFriction(3)
+            simulation.context.setParameter("k", held["k"])
+
+    simulation = s.simulation(s.wells(3), s.seeded(mws.MalliavinIntegrator(200, 2, 0.01, mws.WhiteNoise()), seed))
+    simulation.reporters += [
+        Protocol(thicken, 5, True),
+        mws.MobilityReporter(None, 5, 0.2, waitingTimes=[0.1], startStep=5),
+    ]
+    return simulation
+
+
 def quenched(seed, cooled):
     def cool(simulation, step):
         if step == 15:

@@ -282,3 +282,14 @@ def test_a_system_that_is_no_longer_the_contexts_is_not_minimized():
     well.setEnergyFunction("(x - 5)^2")
     with pytest.raises(ValueError, match="changed after the Context was made"):
         sim.minimizeEnergy()
+
+
+def test_a_curl_on_a_few_particles_needs_the_step_of_one_on_all():
+    def advice(turned):
+        system, curl = s.wells(100), mws.ActiveExternalForce("-30*y", "30*x", "0")
+        for i in range(turned):
+            curl.addParticle(i)
+        system.addForce(curl)
+        return mws.recommendStep(s.simulation(system, s.integrator(WHITE, 1e-4, dimensions=2)), 40).stepSize
+
+    assert advice(2) / advice(100) == pytest.approx(1, abs=0.1)

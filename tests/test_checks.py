@@ -6,7 +6,7 @@ import pytest
 import support as s
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate
+from scipy import integrate, linalg
 
 import openmm_mws as mws
 from openmm_mws.contexts.binding import Binding
@@ -238,6 +238,23 @@ def test_the_recommended_step_keeps_the_power_of_a_noise_that_rings(role):
     assert SampledNoise(noise, dt).variance / dt == pytest.approx(noise.correlation(0), rel=0.012)
     assert dt > (3e-5 if role == "filtered" else 0.005)
     assert mws.LinearNoise([[0.004, 25], [-1, 0]], [1, 0], [1, 5]).spectrum(5.0) > 1e6
+
+
+@pytest.mark.parametrize(
+    "matrices", [([[200, 0], [0, 300]], [1, 1], [1, -1.44]), ([[3, 0], [0, 3000]], [1, 1], [-2.7, 2999.7])]
+)
+def test_the_recommended_step_gives_a_trap_its_width_under_a_spectrum_that_rises(matrices):
+    """Taken for white at its value at zero frequency, each would give a fifth less. Both widths are exact."""
+    noise, rate = mws.LinearNoise(*matrices), s.K / s.XI
+    dt = mws.recommendStep(s.simulation(s.wells(20), s.integrator(noise, 1e-3)), 100).stepSize._value
+    (sampled,) = SampledNoise(noise, dt).sources
+    step, output = np.eye(len(sampled.drift)) + sampled.drift, np.zeros(len(sampled.drift))
+    output[: len(sampled.output)] = np.sqrt(dt) * sampled.output
+    chain = np.block([[step, np.zeros((len(step), 1))], [output @ step, 1 - rate * dt]])
+    kick = np.vstack([sampled.kick, output @ sampled.kick])
+    omega = np.geomspace(1e-4, 1e7, 4000)
+    exact = np.trapezoid(noise.spectrum(omega) / (rate**2 + omega**2), omega) / np.pi
+    assert linalg.solve_discrete_lyapunov(chain, kick @ kick.T)[-1, -1] == pytest.approx(exact, rel=0.05)
 
 
 def test_the_recommended_step_is_lengthened_neither_by_bystanders_nor_by_a_pull():

@@ -216,3 +216,12 @@ def test_a_layer_that_is_flat_but_for_rounding_keeps_its_pairs_on_a_face_of_the_
     apart = (points[:, None, :2] - points[:, :2] + 6) % 12 - 6
     near = np.argwhere(np.triu(np.linalg.norm(apart, axis=2) < 1.2, 1))
     assert set(map(tuple, near)) <= set(map(tuple, np.sort(pairs)))
+
+
+@pytest.mark.parametrize(("unit", "far"), [(1e-9, 0), (1, 4e16)])
+def test_no_pair_is_lost_in_tiny_units_or_beside_a_particle_that_has_been_thrown_far(unit, far):
+    points = unit * np.random.default_rng(s.seed()).uniform(0, 8, (300, 4)) * [1, 1, 1, 0]
+    points[0, :3] -= far
+    found = Neighbours(Team(1).board, 1.2 * unit, None, np.zeros((0, 2), int), 300).pairs(points, Order(np.arange(300)))
+    near = np.argwhere(np.triu(np.linalg.norm(points[:, None] - points, axis=2) < 1.2 * unit, 1))
+    assert set(map(tuple, near)) <= set(map(tuple, np.sort(found)))

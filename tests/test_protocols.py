@@ -1,6 +1,7 @@
 """Waiting times with everything else: protocols, files, replicas, scans and bad input."""
 
 import csv
+import functools
 import math
 import pickle
 
@@ -533,21 +534,60 @@ def test_a_scan_follows_a_protocol_and_resumes_it(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_scan_warns_if_its_protocol_has_been_edited(tmp_path):
-    def scanned(k):
-        def build(seed):
-            sim = s.simulation(s.wells(3), s.seeded(mws.MalliavinIntegrator(200, 2, 0.01, WHITE), seed))
-            sim.reporters += [models.Protocol(cycle, k, True), waiting()]
-            return sim
+def test_a_scan_resumes_a_quench_of_the_friction_and_warns_if_its_protocol_has_been_edited(tmp_path):
+    def scanned(steps, k):
+        return mws.scan(
+            functools.partial(models.thickened, k=k), [{}], tmp_path, steps=steps, replicas=2, progress=False
+        )
 
-        return mws.scan(build, [{}], tmp_path, steps=32, progress=False)
+    scanned(20, 4)
+    (point,) = scanned(40, 4)
+    assert not point.flags
+    assert point.result.parameters["frictionCoeff"] == 3
+    with pytest.warns(mws.ReliabilityWarning, match=r"reporters differ from those.*apply of Protocol"):
+        scanned(40, 5)
 
-    scanned(4)
-    with pytest.warns(mws.ReliabilityWarning, match=r"reporters differ from those.*of Protocol"):
-        scanned(2)
+
+def test_a_later_cycle_is_resumed_with_the_forces_as_built_if_those_are_due(tmp_path):
+    def made():
+        system = s.wells(2)
+        system.addForce(bonds := openmm.HarmonicBondForce())
+        bonds.addBond(0, 1, 0, 2)
+        sim = s.simulation(system, s.integrator(WHITE))
+        sim.reporters.append(waiting(period=0.2))
+        return sim, lambda k: (bonds.setBondParameters(0, 0, 1, 0, k), bonds.updateParametersInContext(sim.context))
+
+    sim, update = made()
+    for k, name in ((2, "early"), (9, "end"), (2, "again"), (9, "stroke")):
+        update(k)
+        sim.step(5 if name == "stroke" else 10)
+        sim.reporters[0].saveCheckpoint(sim, tmp_path / name)
+    sim, _ = made()
+    sim.reporters[0].loadCheckpoint(sim, tmp_path / "end")
+    sim.step(10)
+    sim, _ = made()
+    sim.reporters[0].loadCheckpoint(sim, tmp_path / "stroke")
+    with pytest.raises(mws.ConditionsChangedError, match="cycle 2 differs"):
+        sim.step(5)
+
+
+def test_a_temperature_that_flickers_is_refused_under_the_averaged_scheme():
+    def flicker(sim, step):
+        sim.integrator.setTemperature(s.TEMPERATURE * (1 + step % 2))
+
+    sim = well()
+    sim.reporters.append(waiting())
+    with pytest.raises(mws.ConditionsChangedError, match="two steps in a row"):
+        follow(sim, flicker, 8)
 
 
 def test_the_msd_about_the_drift_of_one_body_is_the_unbiased_variance_of_its_replicas():
     sims = [well(count=1) for _ in range(3)]
     merged = mws.merge(s.measure(sim, 20, waiting(waitingTimes=[0], removeDrift=True)) for sim in sims)
     assert merged.msd.value[0, -1] == pytest.approx(np.var([s.positions(sim) for sim in sims], axis=0, ddof=1).sum())
+
+
+def test_particles_that_relax_after_a_deep_quench_have_not_blown_up():
+    sim = well(temperature=1e-9)
+    sim.context.setPositions(np.random.default_rng(s.seed()).normal(size=(6, 3)))
+    assert s.measure(sim, 30, waiting()).msd.value.min() > 0

@@ -235,6 +235,7 @@ def test_intervals_from_eight_replicas_cover():
     chi, msd = expected(noise, "stiffness", merged[0])
     for name, exact in (("chi", chi), ("msd", 3 * msd)):
         inside = [abs(getattr(r, name).value - exact) <= 1.96 * getattr(r, name).error for r in merged]
+        print(name, "is covered in", np.mean(inside))
         assert 0.92 <= np.mean(inside) <= 0.98, name
 
 

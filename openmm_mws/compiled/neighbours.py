@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._types import Array
-from ..drives.sensors import LENT
 from .groups import Groups
 from .kernels import cells, lists
 from .kernels.lists import Listing
@@ -19,6 +18,8 @@ from .kernels.team import Board
 #: The skins are tuned until a near list lasts for so many uses or twice that, and a wide one for so many near ones.
 _NEAR_LIFE, _WIDE_LIFE = 6, (6, 14)
 _SMALL = 1300
+#: All pairs of more particles than this would not fit in memory.
+_CROWD = 6000
 
 
 class NotFinite(ArithmeticError):
@@ -52,7 +53,7 @@ class Grid(NamedTuple):
             box = np.diag(extent * 1.001 + (width if width < np.inf else extent.max() or 1))
         frame, inverse, heights = _measured(np.asarray(box, float).tobytes())
         counts = [min(max(height / width, 1), 1e6) for height in heights]
-        if is_flat(points):
+        if is_flat(points, width):
             counts[2] = 1
             # The layer goes in the middle of the frame. On a face, half of it would be wrapped to the opposite one.
             corner = corner + ((points[0, :3] - corner) @ inverse[:, 2] - 0.5) * box[2]
@@ -76,9 +77,10 @@ def _measured(box: bytes) -> tuple[Box, Array, list[float]]:
     return box_of(vectors), inverse, (1 / np.linalg.norm(inverse, axis=0)).tolist()
 
 
-def is_flat(points: Array) -> bool:
-    """Tell whether the points lie in one plane, but for the little that is lent to their directions."""
-    return bool(abs(points[0, 2] - points[-1, 2]) < 8 * LENT and np.ptp(points[:, 2]) < 8 * LENT)
+def is_flat(points: Array, width: float) -> bool:
+    """Tell whether the points lie in one plane, to within a small share of a cell's `width`."""
+    thickness = 1e-3 * width if width < np.inf else 0
+    return bool(abs(points[0, 2] - points[-1, 2]) < thickness and np.ptp(points[:, 2]) < thickness)
 
 
 @functools.cache
@@ -108,8 +110,9 @@ class Neighbours:
         self._starts = np.searchsorted(both[:, 0], np.arange(count + 1)).astype(np.uint32)
         self._partners = both[:, 1].astype(np.uint32)
         # In a tilted box, OpenMM's nearest image is the true one only up to half the box.
-        tilted = box is not None and np.tril(box, -1).any()
-        self._room = max(np.diag(box).min() / 2 - cutoff, 0) if box is not None and tilted else np.inf
+        self._room = np.inf
+        if box is not None and np.tril(box, -1).any():
+            self._room = max(np.diag(box)[: 3 if box[2, :2].any() else 2].min() / 2 - cutoff, 0)
         self._wide_share = 0.4
         self._order: Order | None = None
         numbers = np.zeros(lists.RENEWALS + 1)
@@ -173,9 +176,13 @@ class Neighbours:
 
     def _by_cells(self, points: Array, reach: float, exclusions: lists.Exclusions) -> int:
         """Fill the wide list's buffer with all pairs within `reach`, and return their number."""
+        if self._box is None:  # Distances come from fractions of a frame, which one far particle makes coarse.
+            reach += (coarse := 1e-14 * np.abs(points).max())
+            if coarse > self._cutoff and len(points) > _CROWD:
+                raise NotFinite
         grid = Grid.of(points, self._box, reach)
         divided = tuple(n > 1 for n in grid.shape.tolist())
-        thin = box_of(None) if divided == (True, True, not is_flat(points)) else self._numbers
+        thin = box_of(None) if divided == (True, True, not is_flat(points, reach)) else self._numbers
         given = grid.frame, thin, float(reach), grid.shape, _stencil(divided), *grid.sort(points)
         while (count := lists.by_cells(self._board, given, exclusions, self._spare, self._wide)) < 0:
             self._grow(len(self._wide) * 3 // 2)

@@ -13,7 +13,7 @@ from ..expressions.given import checked, per_dof
 from .base import RATE
 from .density import checked_periodic
 from .program import XI, DriveProgram
-from .sensors import HEADING, Sensor
+from .sensors import HEADING, LENT, Sensor
 
 
 class Steering(abc.ABC):
@@ -120,6 +120,11 @@ class NeighborAlignment(Steering):
 
     def __init__(self, rate: Value, cutoff: Value, *, nematic: bool = False, periodic: bool | None = None) -> None:
         reach, periodic = positive(cutoff, unit.nanometer, "cutoff"), checked_periodic(periodic)
+        if reach < 1000 * LENT:
+            raise ValueError(
+                f"The cutoff of NeighborAlignment must be at least {1000 * LENT:.2g} nm, not {reach:g}, since "
+                "directions are passed as small shifts along z. Use a smaller unit of length."
+            )
         super().__init__(finite_array(rate, RATE, "rate"), cutoff=reach, nematic=bool(nematic), periodic=periodic)
 
     def _add_to(self, program: DriveProgram, label: str) -> tuple[str, str]:

@@ -1,6 +1,7 @@
 """A noise as a recursion over steps of a given length."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -84,6 +85,26 @@ def resonant_step(source: Source) -> float:
     omega, damping = _ringing(source)
     least = np.min(damping / omega**2, initial=math.inf)
     return max(math.sqrt(0.12 * least / source.rates.max()), 0.02 * least) if omega.size else math.inf
+
+
+def distortion(source: Source, dt: float, rate: float) -> float:
+    """Return about the share by which the recursion misstates the noise's effect on motion that relaxes at a `rate`.
+
+    That is the error of its spectrum up to a few times that rate, or else the power that it leaves out beyond the
+    frequency π/dt, where a spectrum with a zero can lie far above its value at ω = 0.
+    """
+    if not source.order or not rate:
+        return 0.0
+    low, high = (
+        np.linspace(0, min(3 * rate, 0.3 / dt), 32),
+        np.geomspace(np.pi / dt, np.pi / dt + 30 * source.rates.max(), 256),
+    )
+    exact = source.spectrum(low)
+    felt: Any = 1j * np.expm1(-1j * low * dt) / dt  # A backward difference is i times this, where d/dt is iω.
+    sampled = Source(_discrete_polynomial(source, dt), source.output).spectrum(felt)
+    excess = np.maximum(source.spectrum(high) / exact.max() - 1, 0)
+    missed = 2 / np.pi * rate * np.trapezoid(excess / (rate**2 + high**2), high)
+    return float(max(np.max(np.abs(sampled - exact) / np.maximum(exact, 0.1 * exact.max())), missed))
 
 
 def _discrete_polynomial(source: Source, dt: float) -> Array:

@@ -53,6 +53,11 @@ def refuse_unfit(binding: Binding, integrator: openmm.CustomIntegrator, reader: 
             )
 
 
+def jumps(old: WeightReader, new: WeightReader) -> bool:
+    """Tell whether the strength of a noise changes by over 5%, under a scheme that averages it over two steps."""
+    return bool(new.memory and not np.allclose(new.amplitude, old.amplitude, rtol=0.05, atol=0))
+
+
 def refuse_inexact(old: WeightReader, new: WeightReader, *, spanned: bool) -> None:
     """Raise `ConditionsChangedError` for new settings that the weights cannot follow. A lag may have `spanned` them."""
     what = "the temperature changed" if (old.temperature != new.temperature).any() else "a drive changed"

@@ -52,6 +52,11 @@ class Recorder:
         """Tell whether the last lag of the last waiting time has ended."""
         return self.measurement is not None and self.measurement.watch.retired
 
+    def _needs_updates(self) -> bool:
+        """Tell whether forces that lack a checkpoint's updates would go unseen. Later cycles are held to the first."""
+        period = self.measurement and self.measurement.parameters["periodSteps"]
+        return not self._is_over() and not (period and self.context.getStepCount() >= self.plan.start + period)
+
     @property
     def _lead(self) -> int:
         return 0 if self.plan.waits else LEAD
@@ -99,12 +104,13 @@ class Recorder:
                 self._refused = resume  # A barostat, say, may yet be switched off.
 
     def steps_to_next(self) -> int:
-        if self.plan.waits and (awaited := self.binding.awaited) and not self._is_over():
+        if self.plan.waits and (awaited := self.binding.awaited) and self._needs_updates():
             raise unfollowed(
                 f"the run was resumed with the {awaited[0].name} that it began with",
                 "A checkpoint does not hold what updateParametersInContext did. Make those updates again before the "
                 "first step; a reporter that makes them must do so in describeNextReport, and come before this one.",
             )
+        self.binding.outdated = {} if self.plan.waits else self.binding.outdated
         self._bring_up_to_date(resume=True)
         step, measurement = self.context.getStepCount(), self.measurement
         if measurement is None:

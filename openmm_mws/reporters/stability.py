@@ -38,6 +38,12 @@ class Stability:
         impulse += sum(driven)
         self._reach = (BLOW_UP_FACTOR * impulse[moving] / reader.xi[moving]).max(initial=self._reach)
 
+    def allow_relaxing(self, positions: Array) -> None:
+        """After a deep quench it is the forces that move the particles, so let them go as far as they are apart."""
+        sides = np.ptp(positions, axis=0)
+        if (sides := sides[sides > 1e-3 * sides.max()]).size:
+            self._reach = max(self._reach, (sides.prod() / len(positions)) ** (1 / len(sides)))
+
     def check_motion(self, before: Array, after: Array) -> None:
         """Raise `BlowUpError` unless the motion over at most one report interval is plausible."""
         jump = np.abs(after - before).max()

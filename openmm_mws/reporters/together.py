@@ -1,16 +1,14 @@
 """What other parts need of reporters that a script has made: one checkpoint for all, and what they measure."""
 
-import hashlib
 import io
 import json
-import types
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from openmm import app, unit
+from openmm import app
 
 from .._types import Json
 from ..contexts import identity, validity
@@ -37,12 +35,16 @@ def save_together(reporters: Reporters, simulation: app.Simulation, path: Path, 
     replace(first, arrays={**first.arrays, **inside}).write(path)
 
 
-def load_together(reporters: Reporters, simulation: app.Simulation, path: Path) -> Json | None:
-    """Return the marks, if the checkpoint has any."""
+def load_together(
+    reporters: Reporters, simulation: app.Simulation, path: Path, before: Callable[[int], None]
+) -> Json | None:
+    """Return the marks, if the checkpoint has any. `before` is called first, with the checkpoint's step."""
     first = Stored.read(path)
     count = 1 + sum(name.startswith("reporter") for name in first.arrays)
     if count != len(reporters):
         raise ValueError(f"The checkpoint {path} is of {count} reporter(s), and this simulation has {len(reporters)}")
+    if first.place is not None and "step" in first.place:
+        before(first.place["step"])
     for i, reporter in enumerate(reporters):
         saved = Stored.read(path, io.BytesIO(first.arrays[f"reporter{i}"].tobytes())) if i else first
         reporter._resume(simulation, saved, path)
@@ -105,32 +107,3 @@ def describe(reporters: Reporters, simulation: app.Simulation) -> Json:
         }
         found |= {f"reporter {i}'s {name}": value for name, value in own.items()}
     return found | identity.as_edited(binding) | {"reporters": len(reporters)}
-
-
-def describe_protocol(reporters: Reporters, simulation: app.Simulation) -> Json:
-    """Return the numbers and a digest of the code of the script's own reporters, if they may be running a protocol."""
-    found = {}
-    for i, other in enumerate(simulation.reporters if any(each._plan.waits for each in reporters) else ()):
-        if (kind := type(other)).__module__.partition(".")[0] not in ("openmm", "openmm_mws", "mdtraj"):
-            name, attributes = f"{kind.__name__} (reporter {i})", getattr(other, "__dict__", {})
-            found[f"the code of {name}"] = _code_digest([*vars(kind).values(), *attributes.values()])
-            found |= {f"{key} of {name}": _short(value) for key, value in attributes.items() if _is_numeric(value)}
-    return found
-
-
-def _is_numeric(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return all(map(_is_numeric, value))
-    return isinstance(value, int | float | np.number | np.ndarray | unit.Quantity)
-
-
-def _short(value: Any) -> str:
-    text = repr(value.tolist() if isinstance(value, np.ndarray | np.number) else value)
-    return text if len(text) < 30 else hashlib.sha256(text.encode()).hexdigest()[:8]
-
-
-def _code_digest(values: Sequence[Any]) -> str:
-    """Hash the names and the numbers in some functions' code. Unlike its instructions, they outlast a new Python."""
-    codes = [value.__code__ for value in values if isinstance(value, types.FunctionType)]
-    parts = [(sorted(code.co_names), sorted(map(repr, filter(_is_numeric, code.co_consts)))) for code in codes]
-    return _short(parts)

@@ -27,6 +27,7 @@ from .plan import Plan
 from .protocol import Conditions, Protocol
 from .pull import steady_pull
 from .sampling import Carried, Request, Subject
+from .watch import unfollowed
 
 #: The parameters of a result that a sampler derives from the temperature and the drives at the start.
 _OF_THE_START = ("meanTemperature", "freeMobilities", "driven", "weightless")
@@ -57,6 +58,7 @@ class WaitingMeasurement(Measurement[_Progress]):
         subject = Subject(binding, integrator, [reader], indices, earlier, steady=False)
         super().__init__(subject, variables.recipe_of(integrator), plan, request)
         carrying.refuse_unfit(binding, integrator, reader, self._sampler)
+        self.stability.allow_relaxing(binding.positions())
         waits, period = plan.waits_in_steps(reader.dt)
         self.parameters |= {"waitingSteps": waits, "periodSteps": period}
         # The sum of a constant force's normals is read from the noise, which a new Context draws in its first step.
@@ -78,6 +80,8 @@ class WaitingMeasurement(Measurement[_Progress]):
         #: How many of the watch's changes have been followed, and new settings that await their first step.
         self._followed = 0
         self._change: Change | None = None
+        #: The last step at which the strength of the noise jumped.
+        self._jumped: int | None = None
         #: The orders of magnitude that the protocol's numbers have had when F̂ was checked.
         self._checked = _magnitudes(first)
         #: The conditions of a checkpoint, for as long as the Context awaits its updates.
@@ -123,6 +127,7 @@ class WaitingMeasurement(Measurement[_Progress]):
             reader = carrying.reader_of(binding, integrator)
             if self._sampler.pushes:
                 carrying.refuse_inexact(old.reader, reader, spanned=self._table.spans(elapsed))
+                self._refuse_flicker(elapsed, carrying.jumps(old.reader, reader))
             change = Change(elapsed, reader, settings, {name: v.copy() for name, v in self._read_variables().items()})
             self.stability.allow_for(reader)
         now = Conditions.of(binding, settings, self._mask)
@@ -133,6 +138,15 @@ class WaitingMeasurement(Measurement[_Progress]):
         self._sampler.follow(binding)
         self._protocol.change(elapsed, now)
         self._change, self._followed = change, changes
+
+    def _refuse_flicker(self, step: int, jumps: bool) -> None:
+        """The weight makes up for a jump over two steps, and is wrong if the second of those jumps too."""
+        if jumps and self._jumped == step - 1 and self._table.spans(step):
+            raise unfollowed(
+                "the strength of the noise changed by over 5% on two steps in a row",
+                "The averaged scheme has no exact weight for that. Give the integrator scheme='euler'.",
+            )
+        self._jumped = step if jumps else self._jumped
 
     def take(self, positions: Array) -> None:
         before, step = self.progress, self.due

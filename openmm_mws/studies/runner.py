@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -21,7 +22,7 @@ from ..reporters import WeightReporter, result_so_far, together
 from ..results import estimates_of, rows_of
 from ..statistics.checks import MIN_LAGS_PER_RUN
 from ..statistics.estimate import Estimate
-from . import continuing
+from . import continuing, protocols
 from .pool import Refused
 from .stopping import Stopped, deferred_signals
 
@@ -102,7 +103,8 @@ class Runner:
         #: Where the other reporters' files ended at the checkpoint, if it says.
         self.marks = None
         if (directory / CHECKPOINT).exists():
-            self.marks = together.load_together(list(reporters.values()), simulation, directory / CHECKPOINT)
+            rehearse = functools.partial(protocols.rehearse, simulation)
+            self.marks = together.load_together(list(reporters.values()), simulation, directory / CHECKPOINT, rehearse)
 
     def _look_from(self, step: int) -> int:
         """Return the first step from this one on at which to ask whether the goal is met.

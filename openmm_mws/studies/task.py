@@ -21,7 +21,7 @@ from ..errors import ReliabilityWarning
 from ..reporters import WeightReporter, together
 from ..results import field_names, load
 from ..results.comparing import differences
-from . import continuing, verifying
+from . import continuing, protocols, verifying
 from .keeping import Keeper
 from .pool import Refused
 from .runner import CHECKPOINT, Goal, Runner
@@ -157,7 +157,7 @@ class Task:
     def _compared(self, simulation: app.Simulation, reporters: Reporters, record: Json) -> Json:
         labels, before = {"labels": list(reporters)}, record.get("made")
         made = json.loads(json.dumps(together.describe(list(reporters.values()), simulation) | labels))
-        protocol = together.describe_protocol(list(reporters.values()), simulation)
+        protocol = protocols.describe(simulation)
         made |= {"protocol": protocol} if protocol else {}
         if not before:
             return made
