@@ -127,8 +127,8 @@ class Neighbours:
     def _grow(self, rows: int) -> None:
         """Make the buffers. Vector loops read and write up to 8 rows beyond the end of each part."""
         rows += 16 * len(self._board)
-        self._near, self._wide = np.zeros((2, rows, 2), np.uint32)
-        self._spare = np.zeros((rows * (len(self._board) > 1), 2), np.uint32)
+        buffers = (np.zeros((count, 2), np.uint32) for count in (rows, rows, rows * (len(self._board) > 1)))
+        self._near, self._wide, self._spare = buffers  # All at once, since an interrupt must not leave one too short.
 
     def listing(self, order: Order) -> Listing:
         """Return the lists as they are. If they were made for another order, they say that they do not hold."""

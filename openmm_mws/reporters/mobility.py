@@ -169,6 +169,7 @@ class _Sampler(Sampler):
             **{name: value for name, value in options.items() if value},
         }
         if reader.activity:
+            senses = any(drive.senses for drive in reader.forcing.drives)
             self.parameters |= {
                 "freeMobilities": [bodies.free_mobilities(each).tolist() for each in subject.readers],
                 "weightless": weightless,
@@ -177,7 +178,7 @@ class _Sampler(Sampler):
                     acts.any() for i, acts in enumerate(reader.driven()) if i != reader.recipe.probe or not probed
                 ),
                 **({"probe": reader.recipe.probe} if probed else {}),
-                **({"reciprocal": False} if probed and (reader.record.active.any() or reader.forcing.sensors) else {}),
+                **({"reciprocal": False} if probed and (reader.record.active.any() or senses) else {}),
             }
         sums = mobility_sums(reader.recipe.to_json() | self.parameters, steady=subject.steady)
         dofs, kind = bodies.count * reader.dimensions, probe.Estimator if probed else mobility.Estimator
