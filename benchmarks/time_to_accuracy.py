@@ -126,11 +126,14 @@ def compare(case: str) -> None:
     positions = reading.positions(simulation.context)
     simulation.reporters.append(mws.MobilityReporter(None, settings.interval, lag))
     simulation.step(settings.steps(lag))
-    runners = {"ours": simulation.step, "A": euler(settings, euler_step, positions).step}
+    bare = make_simulation(settings)
+    bare.step(settings.steps(2 * lag))
+    runners = {"ours": simulation.step, "bare": bare.step, "A": euler(settings, euler_step, positions).step}
     if noise == "white":  # The bare step is what is charged. Eight groups with constant forces would not slow it.
         rival = Lammps(positions, (len(positions) / 0.51) ** (1 / 3), YUKAWA, euler_step)
         runners["B"] = rival.step
     costs = core_seconds(runners, steps=1200, rounds=4)
+    print(f"  reports take {1 - costs['bare'] / costs['ours']:.0%} of our time")
     best = report("ours", costs["ours"], settings.stepSize, variance["with control variate"], mobility)
     print(
         f"  A takes {report('A', costs['A'], euler_step, variance['whole weight'], mobility) / best:.0f} times as long"
