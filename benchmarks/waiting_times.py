@@ -16,8 +16,8 @@ from openmm import app
 import openmm_mws as mws
 
 WAITS, LAG, FORCE, REPLICAS = np.linspace(0, 1.8, 10), 1.0, 0.5, 8
-#: The noise, the step and the steps between reports.
-MODELS = {"white": (mws.WhiteNoise(), 2e-4, 100), "OU": (mws.OUNoise(persistenceTime=0.1), 5e-4, 40)}
+#: The noise, the step and the steps between reports. Those give 20 lags, about what the manual advises.
+MODELS = {"white": (mws.WhiteNoise(), 2e-4, 250), "OU": (mws.OUNoise(persistenceTime=0.1), 5e-4, 100)}
 
 
 def start(noise: mws.Noise, dt: float, seed: int, signs: np.ndarray | None = None) -> app.Simulation:
@@ -87,5 +87,5 @@ if __name__ == "__main__":
             print(
                 f"  lag {result.time[lag]:g}: mean χ {result.chi.value[:, lag].mean():.4f} against "
                 f"{value[:, k].mean():.4f}; one run's error {np.sqrt(own):.4f} against "
-                f"{np.sqrt(variance[:, k].mean()):.4f}; real forces cost {theirs / ours:.0f} times"
+                f"{np.sqrt(variance[:, k].mean()):.4f}; real forces cost {theirs / ours:.3g} times"
             )

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import openmm
 
+from .._platforms import is_gpu
 from .._types import Array, Json
 from ..contexts import validity
 from ..contexts.binding import Binding
@@ -59,6 +60,7 @@ class WaitingMeasurement(Measurement[_Progress]):
         super().__init__(subject, variables.recipe_of(integrator), plan, request)
         carrying.refuse_unfit(binding, integrator, reader, self._sampler)
         self.stability.allow_relaxing(binding.positions())
+        self._on_gpu = is_gpu(binding.context)
         waits, period = plan.waits_in_steps(reader.dt)
         self.parameters |= {"waitingSteps": waits, "periodSteps": period}
         # The sum of a constant force's normals is read from the noise, which a new Context draws in its first step.
@@ -157,7 +159,8 @@ class WaitingMeasurement(Measurement[_Progress]):
             after = replace(after, fingerprint=hashlib.sha256(positions.tobytes()).hexdigest()[:32])
         if step % self._plan.interval == 0 or before.last_report is None:
             after = replace(after, last_report=positions)
-            if step % max(STEPS_PER_ENERGY, self._plan.interval) < self._plan.interval:
+            # Only on a GPU can the forces blow up and the positions not show it.
+            if self._on_gpu and step % max(STEPS_PER_ENERGY, self._plan.interval) < self._plan.interval:
                 self.stability.checked_energy()
             self.watch.audit()
         if self._unfinished() and self._change:
