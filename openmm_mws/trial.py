@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import openmm
+from numpy.typing import NDArray
 
 from ._types import Array
-from .contexts import groups, reading
+from .contexts import groups, identity, reading
 from .contexts.activity import arrays_of, value_of
 from .contexts.binding import Binding
 from .contexts.weights import WeightReader
+from .drives import DriveProgram
 from .drives.base import numbers_of
 from .dynamics import variables
 
@@ -26,6 +28,27 @@ _SPIRAL, _SOFTEST = 0.01, 0.1
 #: The trial looks at the forces at least so often, and once in so many steps.
 LOOKS, _BETWEEN = 20, 100
 _ITERATIONS = 20
+
+
+def _curled(binding: Binding) -> NDArray[np.bool]:
+    """Return whether each particle may feel a curl, which takes an active force that changes as the particles move."""
+    record, start = binding.record, reading.positions(binding.context)
+    if not record.active or any(
+        force.kind not in ("CustomExternalForce", "CustomCompoundBondForce") for force in record.active
+    ):
+        return np.full(len(start), bool(record.active))
+    alone, found = reading.on_reference(record.system(record.active)), []
+    reading.copy_state(binding.context, alone)
+    for size in (0, 0.01, 1, 100):
+        alone.setPositions(start + size * identity.scatter(len(start), 0))
+        found.append(reading.forces(alone))
+    return np.any(np.array(found) != found[0], axis=(0, 2))
+
+
+def _swimmers(drive: DriveProgram, reader: WeightReader) -> NDArray[np.bool]:
+    """Return which particles a drive moves, or all that have a mass if it moves none."""
+    moved = drive.impulse(reader.xi, 1) > 0
+    return moved if moved.any() else reader.masses > 0
 
 
 class Trial:
@@ -67,7 +90,7 @@ class Trial:
         self._totals: Any = 0.0
         #: The fastest rate of steering, and along the displacements u the sums of u², k u² and w² u².
         self._pace, self._curl = 0.0, np.zeros(3)
-        self._curled = binding.record.active[:, None]
+        self._curled = _curled(binding)[:, None]
         for look in range(self._looks):
             factors = [self._sensed(binding, integrator, advance)]
             start, ends = reading.positions(self._context), []
@@ -102,14 +125,15 @@ class Trial:
             rates = sum(np.linalg.norm(value(pace), axis=1) for pace in drive.paces)
             # Each swimmer counts by its own rate, so that those which nothing steers do not lower the mean.
             self._pace = max(self._pace, float(np.sum(rates**2) / (np.sum(rates) or 1)))
-        return np.array([value(each) for drive in drives for each in drive.factors]).reshape(-1, len(masses), 3)
+        factors = [value(each) * _swimmers(drive, self._reader)[:, None] for drive in drives for each in drive.factors]
+        return np.array(factors).reshape(-1, len(masses), 3)
 
     def step_to_sense(self) -> float:
         """Return the step that resolves the steering, and the changes of what the swimmers sense."""
-        counted = [bool(drive.sensors) for drive in self._reader.forcing.drives for _ in drive.factors]
-        samples, changes = self._looks * np.count_nonzero(self._reader.masses), []
-        for sums, totals, sensed in zip(self._factors.T, self._totals, counted, strict=True):
-            varied = np.inf if sensed else (sums[0] - np.sum(totals**2) / samples) * (_PATTERN / _SENSED) ** 2
+        drives, changes = [drive for drive in self._reader.forcing.drives for _ in drive.factors], []
+        for sums, totals, drive in zip(self._factors.T, self._totals, drives, strict=True):
+            samples = self._looks * np.count_nonzero(_swimmers(drive, self._reader))
+            varied = np.inf if drive.sensors else (sums[0] - np.sum(totals**2) / samples) * (_PATTERN / _SENSED) ** 2
             scale = min(sums.max(), varied) if varied > 1e-9 * sums[0] else sums.max()
             changes += [np.sqrt(sums[1:] / scale)] if sums[1:].any() else []
         steps = [self._time_of(_SENSED, change, self._power_of(change)) for change in changes]

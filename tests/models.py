@@ -72,12 +72,12 @@ class Protocol:
 
 
 def thickened(seed, k):
-    held = {"k": k}
+    held = types.SimpleNamespace(k=k)
 
     def thicken(simulation, step):
-        if step >= 5:
+        if simulation.context.getTime()._value > 0.045:
             simulation.integrator.setFriction(3)
-            simulation.context.setParameter("k", held["k"])
+            simulation.context.setParameter("k", held.k)
 
     simulation = s.simulation(s.wells(3), s.seeded(mws.MalliavinIntegrator(200, 2, 0.01, mws.WhiteNoise()), seed))
     simulation.reporters += [

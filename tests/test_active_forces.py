@@ -286,9 +286,10 @@ def test_a_system_that_is_no_longer_the_contexts_is_not_minimized():
 
 def test_a_curl_on_a_few_particles_needs_the_step_of_one_on_all():
     def advice(turned):
-        system, curl = s.wells(100), mws.ActiveExternalForce("-30*y", "30*x", "0")
-        for i in range(turned):
-            curl.addParticle(i)
+        system, curl = s.wells(100), mws.ActiveExternalForce("0.1 - w*y", "w*x", "0")
+        curl.addPerParticleParameter("w")
+        for i in range(100):
+            curl.addParticle(i, [30 * (i < turned)])
         system.addForce(curl)
         return mws.recommendStep(s.simulation(system, s.integrator(WHITE, 1e-4, dimensions=2)), 40).stepSize
 

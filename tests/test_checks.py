@@ -254,7 +254,7 @@ def test_the_recommended_step_gives_a_trap_its_width_under_a_spectrum_that_rises
     kick = np.vstack([sampled.kick, output @ sampled.kick])
     omega = np.geomspace(1e-4, 1e7, 4000)
     exact = np.trapezoid(noise.spectrum(omega) / (rate**2 + omega**2), omega) / np.pi
-    assert linalg.solve_discrete_lyapunov(chain, kick @ kick.T)[-1, -1] == pytest.approx(exact, rel=0.05)
+    assert linalg.solve_discrete_lyapunov(chain, kick @ kick.T)[-1, -1] == pytest.approx(exact, rel=0.04)
 
 
 def test_the_recommended_step_is_lengthened_neither_by_bystanders_nor_by_a_pull():

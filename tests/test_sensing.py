@@ -638,7 +638,7 @@ def test_the_advised_step_of_a_speed_factor_that_jumps_does_not_depend_on_the_pr
 
 def test_a_weak_pattern_of_light_needs_the_step_of_a_strong_one():
     def advice(depth):
-        drive = mws.ActiveBrownian(3, 0.3, speedFactor=f"1 + {depth}*cos(x)")
+        drive = mws.ActiveBrownian([0, 3, 3, 3] * 10, 0.3, speedFactor=f"1 + {depth}*cos(x)")
         stepper = s.integrator(WHITE, 0.02, temperature=0, dimensions=2, activity=drive)
         start = np.outer(np.linspace(0, 2 * np.pi, 40), [1, 0, 0])
         return mws.recommendStep(s.simulation(s.particles(40), stepper, positions=start), 100).stepSize
@@ -654,6 +654,6 @@ def test_the_advised_step_knows_of_turning_beside_steering_and_of_a_drive_that_r
         return mws.recommendStep(s.simulation(s.particles(10), stepper), 40).stepSize._value
 
     # Reading the field half a step early adds the share ω² dt/2D_r to the drift along it.
-    chiral = mws.ActiveBrownian(2, 0.5, angularVelocity=5, steering=mws.SteeringField(1, 0, 0))
+    chiral = mws.ActiveBrownian([0] + [2] * 9, [0] + [0.5] * 9, angularVelocity=5, steering=mws.SteeringField(1, 0, 0))
     assert 0.01 < 5**2 * advice(chiral) / (2 * 0.5) < 0.03
     assert advice(Shaker(6, 0, sensing=True)) < np.inf

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._arguments import bare
 from .._types import Array
-from ..forces import acted_on
+from ..forces import kinds_in
 from ..perturbations.hidden import SWITCH
 from . import updates
 from .internals import address
@@ -197,13 +197,10 @@ class Record:
         return any(force.unseen for force in self.forces)
 
     @functools.cached_property
-    def active(self) -> NDArray[np.bool]:
-        """Whether each particle may feel a force that is not a gradient."""
+    def active(self) -> list[ForceRecord]:
+        """The forces that are not gradients."""
         written = (force for force in self.forces if "mws_" in (force.xml or "") and not force.hidden)
-        found = np.zeros(len(self.masses), bool)
-        for force in (each.copy() for each in written if not each.opaque):
-            found[acted_on(force)] = True
-        return found
+        return [force for force in written if not force.opaque and kinds_in(force.copy())]
 
     @functools.cached_property
     def periodic(self) -> bool:

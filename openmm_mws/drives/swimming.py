@@ -128,7 +128,7 @@ class Swimming(DriveProgram):
             if turning.any():
                 # The field is read half a turn of the step early. That mixes the response across it, which is larger
                 # by the turning over the forgetting, into the one along it.
-                mixing = turning**2 / (forgetting + 0.02 * np.abs(turning) + 1e-300)
+                mixing = turning**2 / (forgetting + 0.02 * np.abs(turning) + 1e-300) * ((speed > 0) | ~speed.any())
                 self.paces.append(f"{float(mixing.max())!r}*vector(1, 0, 0)")
             field = f"mws_h - dot(mws_h, mws_n)*mws_n; mws_h = {' + '.join(h for h, _ in added)}" if added else "0"
             self.steer, self.definitions = " + dt*mws_turn", f"; mws_turn = {field}; mws_n = {n}"

@@ -1,21 +1,5 @@
 """Forces that are not gradients, as ordinary OpenMM Forces whose energy is zero."""
 
-from .active import (
-    ActiveBondForce,
-    ActiveExternalForce,
-    ActivePairForce,
-    acted_on,
-    active_kind,
-    definitions_of,
-    kinds_in,
-)
+from .active import ActiveBondForce, ActiveExternalForce, ActivePairForce, active_kind, definitions_of, kinds_in
 
-__all__ = [
-    "ActiveBondForce",
-    "ActiveExternalForce",
-    "ActivePairForce",
-    "acted_on",
-    "active_kind",
-    "definitions_of",
-    "kinds_in",
-]
+__all__ = ["ActiveBondForce", "ActiveExternalForce", "ActivePairForce", "active_kind", "definitions_of", "kinds_in"]

@@ -141,16 +141,6 @@ def kinds_in(force: openmm.Force) -> set[type]:
     return {active_kind(force)}.union(*(kinds_in(force.getCollectiveVariable(i)) for i in range(count))) - {None}
 
 
-def acted_on(force: openmm.Force) -> list[int] | slice:
-    """Return the particles on which a Force may act actively. It may have lost its class."""
-    if active_kind(force) is ActiveExternalForce:
-        return [force.getParticleParameters(i)[0] for i in range(force.getNumParticles())]
-    if active_kind(force) is ActiveBondForce:
-        bond = openmm.CustomCompoundBondForce.getBondParameters
-        return [particle for i in range(force.getNumBonds()) for particle in bond(force, i)[0]]
-    return slice(None) if kinds_in(force) else []
-
-
 def definitions_of(force: openmm.Force) -> str:
     """Return the definitions of an active force's own expressions, such as ``mws_radial``."""
     kind = active_kind(force)

@@ -91,13 +91,13 @@ def distortion(source: Source, dt: float, rate: float) -> float:
     """Return about the share by which the recursion misstates the noise's effect on motion that relaxes at a `rate`.
 
     That is the error of its spectrum up to a few times that rate, or else the power that it leaves out beyond the
-    frequency π/dt, where a spectrum with a zero can lie far above its value at ω = 0.
+    frequency 1/dt, where a spectrum with a zero can lie far above its value at ω = 0.
     """
     if not source.order or not rate:
         return 0.0
     low, high = (
         np.linspace(0, min(3 * rate, 0.3 / dt), 32),
-        np.geomspace(np.pi / dt, np.pi / dt + 30 * source.rates.max(), 256),
+        np.geomspace(1 / dt, 1 / dt + 30 * source.rates.max(), 256),
     )
     exact = source.spectrum(low)
     felt: Any = 1j * np.expm1(-1j * low * dt) / dt  # A backward difference is i times this, where d/dt is iω.

@@ -178,7 +178,7 @@ class _Sampler(Sampler):
                     acts.any() for i, acts in enumerate(reader.driven()) if i != reader.recipe.probe or not probed
                 ),
                 **({"probe": reader.recipe.probe} if probed else {}),
-                **({"reciprocal": False} if probed and (reader.record.active.any() or senses) else {}),
+                **({"reciprocal": False} if probed and (reader.record.active or senses) else {}),
             }
         sums = mobility_sums(reader.recipe.to_json() | self.parameters, steady=subject.steady)
         dofs, kind = bodies.count * reader.dimensions, probe.Estimator if probed else mobility.Estimator

@@ -36,15 +36,15 @@ def save_together(reporters: Reporters, simulation: app.Simulation, path: Path, 
 
 
 def load_together(
-    reporters: Reporters, simulation: app.Simulation, path: Path, before: Callable[[int], None]
+    reporters: Reporters, simulation: app.Simulation, path: Path, before: Callable[[int, float], None]
 ) -> Json | None:
-    """Return the marks, if the checkpoint has any. `before` is called first, with the checkpoint's step."""
+    """Return the marks, if the checkpoint has any. `before` is called first, with the checkpoint's step and time."""
     first = Stored.read(path)
     count = 1 + sum(name.startswith("reporter") for name in first.arrays)
     if count != len(reporters):
         raise ValueError(f"The checkpoint {path} is of {count} reporter(s), and this simulation has {len(reporters)}")
-    if first.place is not None and "step" in first.place:
-        before(first.place["step"])
+    if first.place is not None and {"step", "time"} <= first.place.keys():
+        before(first.place["step"], first.place["time"])
     for i, reporter in enumerate(reporters):
         saved = Stored.read(path, io.BytesIO(first.arrays[f"reporter{i}"].tobytes())) if i else first
         reporter._resume(simulation, saved, path)

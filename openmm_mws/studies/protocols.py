@@ -1,5 +1,6 @@
 """The script's own reporters, from which a scan with waiting times runs its protocol."""
 
+import functools
 import hashlib
 import numbers
 import types
@@ -10,11 +11,12 @@ import numpy as np
 from openmm import app, unit
 
 from .._types import Json
+from ..dynamics.variables import step_size
 from ..reporters import WeightReporter, together
 from .outlines import is_installed
 
 #: How many containers, objects and functions deep a reporter is read.
-_DEPTH = 6
+_DEPTH = 8
 
 
 def _reporters(simulation: app.Simulation) -> dict[str, Any]:
@@ -28,10 +30,11 @@ def _is_scripts(kind: type) -> bool:
     return kind.__module__.partition(".")[0] not in ("builtins", "openmm", "openmm_mws", "mdtraj")
 
 
-def rehearse(simulation: app.Simulation, step: int) -> None:
+def rehearse(simulation: app.Simulation, step: int, time: float) -> None:
     """Let them set what held until a step, so that its checkpoint finds the box, settings and forces that it had."""
     if reporters := _reporters(simulation).values():
         simulation.context.setStepCount(max(step - 1, 0))
+        simulation.context.setTime(time - min(step, 1) * step_size(simulation.integrator))
     for reporter in reporters:
         reporter.describeNextReport(simulation)
 
@@ -66,6 +69,12 @@ def _words(value: Any, depth: int) -> Iterator[str]:
     elif isinstance(value, types.FunctionType) and not is_installed(value.__code__.co_filename):
         used = [value.__globals__.get(name) for name in value.__code__.co_names]
         inner = [value.__code__, value.__defaults__, *map(_contents, value.__closure__ or ()), *used]
+    elif isinstance(value, functools.partial):
+        inner = [value.func, value.args, value.keywords]
+    elif isinstance(value, property | staticmethod | classmethod | types.MethodType):
+        inner = [getattr(value, name, None) for name in ("fget", "__func__", "__self__")]
+    elif isinstance(value, types.SimpleNamespace) or (_is_scripts(type(value)) and not isinstance(value, type)):
+        inner = [getattr(value, "__dict__", None)]
     for each in inner if depth else ():
         yield from _words(each, depth - 1)
 
