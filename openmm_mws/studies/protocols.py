@@ -1,5 +1,6 @@
 """The script's own reporters, from which a scan with waiting times runs its protocol."""
 
+import collections
 import functools
 import hashlib
 import numbers
@@ -61,7 +62,7 @@ def _words(value: Any, depth: int) -> Iterator[str]:
         yield repr(value)
     elif isinstance(value, np.ndarray):
         yield repr(value.shape) if value.dtype.hasobject else hashlib.sha256(value.tobytes()).hexdigest()
-    elif isinstance(value, dict | list | tuple):
+    elif isinstance(value, dict | list | tuple | collections.deque):
         inner = [part for item in value.items() for part in item] if isinstance(value, dict) else list(value)
     elif isinstance(value, types.CodeType):
         yield value.co_code.hex()
