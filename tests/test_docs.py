@@ -68,7 +68,11 @@ def test_example_ends_in_a_figure(script, tmp_path):
 def test_python_blocks(page, tmp_path):
     source = "\n".join(block for block in blocks(page, "python") if "SLURMCluster" not in block)
     share = SHARES.get(page.stem, 12)
-    source = re.sub(r"(?:(?<=\.step\()|(?<=steps=))[\d_]+", lambda steps: str(max(int(steps[0]) // share, 450)), source)
+
+    def fewer(steps):
+        return str(min(int(steps[0]), max(int(steps[0]) // share, 450)))
+
+    source = re.sub(r"(?:(?<=\.step\()|(?<=steps=))[\d_]+", fewer, source)
     (tmp_path / "page.py").write_text(source.replace("YukawaFluid()", "YukawaFluid(40)"), encoding="utf-8")
     assert "±" in run_script("page.py", cwd=tmp_path)
 
