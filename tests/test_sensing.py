@@ -573,7 +573,7 @@ def test_fields_without_the_period_of_the_box_are_refused_on_a_gpu():
         later.context.reinitialize(preserveState=True)
     crowded = begun(s.integrator(WHITE, 1e-4, dimensions=2, activity=swim(steering=mws.NeighborAlignment(1, 1.4))))
     crowded.context.setPeriodicBoxVectors(*2.5 * np.eye(3))
-    with pytest.raises(ValueError, match=r"cutoff of 1.4 nm, which is over half the box"):
+    with pytest.raises(openmm.OpenMMException, match=r"cutoff of 1.4 nm, which is over half the box"):
         crowded.step(1)
     sim = begun(s.integrator(WHITE, 1e-4, activity=Shaker(6, 0, sensing=True)))
     with pytest.raises(ValueError, match="drive that reads x does not have the period"):

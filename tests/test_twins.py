@@ -361,7 +361,8 @@ def test_a_step_that_is_refused_fixes_the_force_groups():
 
 @pytest.mark.parametrize("platform", [*s.ALL_PLATFORMS, "compiled"])
 @pytest.mark.parametrize("kind", ["force", "parameter"])
-def test_a_step_that_is_refused_leaves_no_perturbation_switched_on(kind, platform):
+def test_a_step_that_is_refused_leaves_no_perturbation_switched_on(kind, platform, monkeypatch):
+    monkeypatch.setattr(mws.contexts.periodicity, "refuse_long_cutoffs", lambda _: None)  # OpenMM must refuse it.
     system = make_system(whole=True)
     if kind == "force":
         perturbation = mws.ForcePerturbation(system, s.external(COUNT, "sin(x)"))

@@ -50,11 +50,11 @@ def _fields_in(forces: list[openmm.Force]) -> list[openmm.Force]:
 
 
 def refuse_long_cutoffs(context: openmm.Context) -> None:
-    """A GPU tests a CustomManyParticleForce's cutoff against the System's default box alone."""
+    """A GPU tests a CustomManyParticleForce's cutoff against the System's default box alone. Raise as the others do."""
     side = np.diag(reading.box(context)).min()
     for force in _ours(context.getSystem()):
         if force.usesPeriodicBoundaryConditions() and (cutoff := force.getCutoffDistance()._value) > side / 2:
-            raise ValueError(
+            raise openmm.OpenMMException(
                 f"The {_called(force)} has a cutoff of {cutoff:g} nm, which is over half the box, whose shortest side "
                 f"is {side:g} nm. Use a shorter cutoff or a larger box; in two dimensions z counts too."
             )
